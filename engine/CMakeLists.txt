@@ -1,0 +1,1 @@
+coppice_layer(coppice_engine coppice_base PkgConfig::uring PkgConfig::xxhash)

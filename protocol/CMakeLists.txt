@@ -1,0 +1,2 @@
+add_subdirectory(scsi)
+add_subdirectory(iscsi)

@@ -1,0 +1,1 @@
+coppice_layer(coppice_scsi coppice_base OpenSSL::Crypto)

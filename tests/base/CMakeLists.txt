@@ -1,0 +1,1 @@
+coppice_test(base_test coppice_base)

@@ -163,13 +163,14 @@ Result<ManagementSettings> load_management(const std::string& path);
 // What `coppice serve` runs without a file: a pool and a token in ./coppice-data/, and one 10 GiB LUN on loopback.
 Settings default_settings();
 
-// The first line of a file that holds a token or a secret, without its line end. Blocks.
+// The one line of a file that holds a token or a secret, without its line end. Blocks.
 Result<std::string> read_secret_file(const std::string& path);
 
 // Whether one side of a CHAP exchange may have this name and secret.
 Status check_chap(const std::string& user, const std::string& secret);
 // Whether accounts may stand together: no user twice, and no secret used in both directions.
 Status check_accounts(const std::vector<Chap>& accounts);
+Status check_limits(const Limits& limits);
 Status check_serial(std::string_view serial);
 Status check_label(std::string_view key, std::string_view value);
 

@@ -1,0 +1,22 @@
+// The readers of the file's top-level sections.
+#pragma once
+
+#include "config/field.h"
+#include "config/settings.h"
+
+namespace coppice::config {
+
+void read_pool(const Field& field, PoolSettings& pool);
+void read_iscsi(const Field& field, IscsiSettings& iscsi);
+void read_management(const Field& field, ManagementSettings& management);
+std::vector<VolumeSettings> read_volumes(const Field& field, const Rules& rules);
+std::vector<TargetSettings> read_targets(const Field& field, const Rules& rules);
+
+// One account, or a list of them.
+std::vector<Chap> read_accounts(const Field& field);
+// "volume" or "volume@snapshot".
+std::optional<std::string> read_disk_name(const Field& field, const Rules& rules);
+// A percentage, or zero for "false".
+std::optional<double> read_threshold(const Field& field);
+
+}  // namespace coppice::config

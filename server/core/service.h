@@ -46,6 +46,8 @@ class Service {
   // Sizes are rounded up to whole sectors. The Service's own attributes begin with "core.".
   Task<Result<engine::DiskInfo>> create_volume(engine::VolumeSpec spec, config::VolumeOptions options = {});
   Task<Result<engine::DiskInfo>> clone(std::string source, engine::VolumeSpec spec, config::VolumeOptions options = {});
+  // Makes a provisional volume appear. To give one up, remove it from the pool.
+  Task<Result<engine::DiskInfo>> publish_volume(engine::DiskId volume);
   // Renames, grows, labels, limits and so on, and tells the initiators. Refuses to override what the file gives.
   Task<Result<engine::DiskInfo>> update_volume(std::string name, VolumeUpdate update);
   Task<Status> delete_volume(std::string name, engine::Snapshots snapshots);

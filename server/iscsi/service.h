@@ -9,18 +9,12 @@
 
 #include "base/event_loop.h"
 #include "base/result.h"
+#include "protocol/iscsi/chap.h"
 #include "protocol/scsi/target.h"
 
 namespace coppice::server {
 
-struct ChapAccount {
-  std::string user;
-  std::string secret;
-  std::string mutual_user;  // Both empty unless the target can prove itself too.
-  std::string mutual_secret;
-
-  bool operator==(const ChapAccount&) const = default;
-};
+using ChapAccount = iscsi::ChapAccount;
 
 // With both names and networks, an initiator must match one of each. With neither `allow` nor `chap`, only loopback
 // clients are admitted.
@@ -53,6 +47,21 @@ struct IscsiCounters {
   std::uint64_t logins = 0;
   std::uint64_t failed_logins = 0;
   std::uint64_t protocol_errors = 0;
+  std::uint64_t buffered_bytes = 0;  // Charged to IscsiLimits::total_buffers now.
+};
+
+struct IscsiLimits {
+  std::size_t sessions = 4096;
+  // Connections that are logging in or discovering. One more displaces the oldest from the address that has the most.
+  std::size_t logins = 1024;
+  std::chrono::milliseconds login_time = std::chrono::seconds(15);
+  std::chrono::milliseconds discovery_time = std::chrono::seconds(60);
+  // How long an initiator may go without reading its answers, or without sending data that it owes.
+  std::chrono::milliseconds stall_time = std::chrono::seconds(60);
+  // How long a peer may leave TCP's keepalive probes unanswered.
+  std::chrono::seconds silence_time{90};
+  std::size_t session_buffers = 16 * kMiB;  // For one session's running bulk commands.
+  std::size_t total_buffers = 512 * kMiB;
 };
 
 // Listens on the portals and runs each connection on one of the loops. Call it on the executor that started it.
@@ -61,9 +70,11 @@ class IscsiService {
   struct Options {
     std::vector<std::string> portals;  // "ADDRESS:PORT", IPv6 in brackets. Port 0 takes any free one.
     bool initial_r2t = false;          // Refuse unsolicited Data-Out.
+    IscsiLimits limits;
   };
 
-  // The loops must run until stop() is done.
+  // The loops must run until stop() is done. Each portal is a portal group, tagged by its place in the list from 1;
+  // the service tells the scsi::Targets. Raises the process's soft limit on descriptors to the hard one.
   static Result<std::unique_ptr<IscsiService>> start(const Options& options, std::vector<EventLoop*> loops,
                                                      IscsiAccess access);
   // Whether `entry` may stand in an allow list.

@@ -1,0 +1,12 @@
+#pragma once
+
+#include <memory>
+
+#include "server/iscsi/registry.h"
+
+namespace coppice::server {
+
+// Serves an accepted, non-blocking socket on one of the registry's loops, and closes it. Call from any thread.
+void serve_iscsi_connection(const std::shared_ptr<ConnectionRegistry>& registry, int socket, const Route& route);
+
+}  // namespace coppice::server

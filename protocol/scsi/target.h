@@ -46,6 +46,7 @@ struct ReservationReport {
   bool aptpl = false;
   std::vector<Registration> registrations;
   std::string reserved_by;  // The initiator port that holds a RESERVE (6 or 10), if any.
+  bool unreadable = false;  // The saved state made no sense, so every initiator is fenced until clear_reservations().
 };
 
 // One disk, with one identity and one set of reservations however many targets show it. Thread-safe.
@@ -78,7 +79,8 @@ class Transfer {
   virtual Task<Result<ConstBytes>> receive(std::size_t size) = 0;
   // Sends a piece of data-in that is not the last; that one goes in the Reply. Waits while too much is unsent.
   virtual Task<Status> send(Buffer piece) = 0;
-  // The command has been aborted: make a waiting or later receive() or send() fail with kCancelled.
+  // The command has been aborted: make a waiting or later receive() or send() fail with kCancelled. The Reply still
+  // says whether to answer: a command that another nexus aborted ends with the status TASK ABORTED.
   virtual void abort() = 0;
 
   static constexpr std::size_t kMaxPiece = kMiB;

@@ -4,3 +4,6 @@ target_compile_definitions(coppice_server PUBLIC COPPICE_VERSION="${PROJECT_VERS
 
 add_executable(coppice main.cpp)
 target_link_libraries(coppice PRIVATE coppice_server)
+
+include(${PROJECT_SOURCE_DIR}/cmake/embed.cmake)
+coppice_embed(coppice_server web_files ${CMAKE_CURRENT_SOURCE_DIR}/web)

@@ -1,0 +1,12 @@
+#pragma once
+
+#include <string>
+
+#include "server/core/service.h"
+
+namespace coppice::api {
+
+// In Prometheus's text format, version 0.0.4. It walks no tree and lists no snapshot.
+std::string metrics_text(server::Service& service, std::size_t running_jobs);
+
+}  // namespace coppice::api

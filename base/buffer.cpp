@@ -1,13 +1,18 @@
 #include "base/buffer.h"
 
-#include <sanitizer/asan_interface.h>
-
 #include <array>
 #include <bit>
 #include <cstdlib>
 #include <vector>
 
 #include "base/invariant.h"
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(memory, size) static_cast<void>(0)
+#define ASAN_UNPOISON_MEMORY_REGION(memory, size) static_cast<void>(0)
+#endif
 
 namespace coppice {
 namespace {

@@ -16,9 +16,9 @@ class DescriptorWatch final : public Executor::Watch {
   DescriptorWatch(asio::io_context& context, int descriptor) : descriptor_(context, descriptor) {}
   ~DescriptorWatch() override { descriptor_.release(); }
 
-  void resume_when_readable(std::coroutine_handle<> handle) override {
-    descriptor_.async_wait(asio::posix::descriptor_base::wait_read, [handle](boost::system::error_code error) {
-      if (!error) handle.resume();
+  void call_when_readable(std::function<void()> call) override {
+    descriptor_.async_wait(asio::posix::descriptor_base::wait_read, [call = std::move(call)](boost::system::error_code error) {
+      if (!error) call();
     });
   }
 

@@ -19,11 +19,11 @@ using Instant = std::chrono::steady_clock::time_point;
 // Runs coroutines, one at a time, on one thread. EventLoop is the real one; tests simulate it.
 class Executor {
  public:
-  // Tells a coroutine when a file descriptor can be read.
+  // Calls back once when a file descriptor can be read.
   class Watch {
    public:
     virtual ~Watch() = default;
-    virtual void resume_when_readable(std::coroutine_handle<> handle) = 0;
+    virtual void call_when_readable(std::function<void()> call) = 0;
   };
 
   // Makes an executor the calling thread's for as long as it lives.

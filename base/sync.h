@@ -11,6 +11,20 @@
 
 namespace coppice {
 
+using Lock = std::unique_lock<std::mutex>;
+
+// Gives up a lock for as long as it lives.
+class Unlocked {
+ public:
+  explicit Unlocked(Lock& lock) : lock_(lock) { lock_.unlock(); }
+  Unlocked(const Unlocked&) = delete;
+  Unlocked& operator=(const Unlocked&) = delete;
+  ~Unlocked() { lock_.lock(); }
+
+ private:
+  Lock& lock_;
+};
+
 // A condition variable for coroutines on any executors. The caller's mutex guards it.
 class Condition {
  public:

@@ -139,7 +139,7 @@ bool Commands::abort(const Selection& selected) {
   for (const Entry& entry : entries_) {
     if (!selected(entry.exchange->command())) continue;
     any = true;
-    entry.exchange->abort();
+    entry.exchange->withdraw();
     if (!entry.started) unstarted.push_back(entry.exchange.get());
   }
   std::erase_if(waiting_, [](const Exchange* exchange) { return exchange->aborted(); });

@@ -174,6 +174,11 @@ void Exchange::abort() {
   wake_later();
 }
 
+void Exchange::withdraw() {
+  withdrawn_ = true;
+  abort();
+}
+
 void Exchange::wake_later() {
   if (waiter_) Executor::current().post(std::exchange(waiter_, nullptr));
 }
@@ -213,12 +218,12 @@ void Exchange::set_residual(Header& header, std::uint64_t wanted) const {
 }
 
 void Exchange::finish(scsi::Reply reply) {
-  if (out_of_sequence_) {
+  if (out_of_sequence_ && !aborted_) {
     const ConstBytes sense = bytes_of(kLostDataSense);
     reply = {.status = kCheckCondition, .sense = {sense.begin(), sense.end()}};
   }
   Message last;
-  if (!aborted_ && !reply.aborted) {
+  if (!withdrawn_ && !reply.aborted) {
     const bool has_data = !reply.data.empty();
     if (has_data) last = split_data_in(std::move(reply.data));
     if (has_data && reply.status == kGood && reply.sense.empty()) {

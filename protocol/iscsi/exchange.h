@@ -44,7 +44,10 @@ class Exchange final : public scsi::Transfer {
   bool aborted() const { return aborted_; }
   // Await this while expects_data(): a status must not go out in the middle of a sequence.
   auto next_event() { return Pause(*this); }
-  // Queues the status, or nothing if the command was aborted.
+  // Like abort(), but no status will follow: the initiator has given the command up. One that another session aborts
+  // ends with whatever status the nexus gives it.
+  void withdraw();
+  // Queues the status, if there is to be one.
   void finish(scsi::Reply reply);
 
   Task<Result<ConstBytes>> receive(std::size_t size) override;
@@ -72,6 +75,7 @@ class Exchange final : public scsi::Transfer {
   Account::Charge charge_;
   std::coroutine_handle<> waiter_;
   bool aborted_ = false;
+  bool withdrawn_ = false;
   std::uint32_t pdus_sent_ = 0;  // Numbers both R2Ts and Data-In PDUs.
 
   Buffer buffer_;  // Holds the data-out from `buffer_start_` on.

@@ -1,0 +1,1 @@
+coppice_test(iscsi_server_test coppice_server raw_initiator PkgConfig::libiscsi)

@@ -296,7 +296,7 @@ Task<> serve(std::shared_ptr<ConnectionRegistry> registry, ConnectionRegistry::E
 
 }  // namespace
 
-void serve_iscsi_connection(const std::shared_ptr<ConnectionRegistry>& registry, int socket, const Route& route) {
+void serve_iscsi_connection(const std::shared_ptr<ConnectionRegistry>& registry, int socket, const IscsiRoute& route) {
   ConnectionRegistry::Entry& entry = registry->add(socket, route);
   asio::post(entry.loop->context(), [registry, &entry] { serve(registry, entry).detach(); });
 }

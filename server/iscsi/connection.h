@@ -7,6 +7,6 @@
 namespace coppice::server {
 
 // Serves an accepted, non-blocking socket on one of the registry's loops, and closes it. Call from any thread.
-void serve_iscsi_connection(const std::shared_ptr<ConnectionRegistry>& registry, int socket, const Route& route);
+void serve_iscsi_connection(const std::shared_ptr<ConnectionRegistry>& registry, int socket, const IscsiRoute& route);
 
 }  // namespace coppice::server

@@ -64,7 +64,7 @@ AccessPolicy::AccessPolicy(IscsiAccess access, std::vector<Endpoint> portals)
   }
 }
 
-iscsi::Host::Door AccessPolicy::door(const iscsi::Identity& identity, const Route& route) const {
+iscsi::Host::Door AccessPolicy::door(const iscsi::Identity& identity, const IscsiRoute& route) const {
   if (identity.target.empty()) return {.accounts = discovery_chap_};
   const auto found = targets_.find(identity.target);
   if (found == targets_.end()) return {.refusal = Refusal{LoginStatus::kNotFound, "there is no such target"}};
@@ -75,7 +75,7 @@ iscsi::Host::Door AccessPolicy::door(const iscsi::Identity& identity, const Rout
   return {.refusal = Refusal{LoginStatus::kForbidden, reason}};
 }
 
-std::optional<Refusal> AccessPolicy::check(const iscsi::Identity& identity, const Route& route) const {
+std::optional<Refusal> AccessPolicy::check(const iscsi::Identity& identity, const IscsiRoute& route) const {
   const iscsi::Host::Door way = door(identity, route);
   if (way.refusal) return way.refusal;
   const auto proved = [&](const ChapAccount& account) {
@@ -90,7 +90,7 @@ std::shared_ptr<scsi::Target> AccessPolicy::target(const std::string& name) cons
   return found == targets_.end() ? nullptr : found->second.scsi;
 }
 
-std::vector<iscsi::Host::Listing> AccessPolicy::list(const std::string& initiator, const Route& route) const {
+std::vector<iscsi::Host::Listing> AccessPolicy::list(const std::string& initiator, const IscsiRoute& route) const {
   const std::vector<std::string> addresses = addresses_for(route);
   std::vector<iscsi::Host::Listing> listings;
   for (const auto& [name, target] : targets_) {
@@ -99,7 +99,7 @@ std::vector<iscsi::Host::Listing> AccessPolicy::list(const std::string& initiato
   return listings;
 }
 
-std::vector<std::string> AccessPolicy::addresses_for(const Route& route) const {
+std::vector<std::string> AccessPolicy::addresses_for(const IscsiRoute& route) const {
   std::vector<std::string> addresses;
   const auto add = [&](const std::string& text, std::size_t tag) {
     addresses.push_back(text + "," + std::to_string(tag));

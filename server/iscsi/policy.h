@@ -12,7 +12,7 @@
 namespace coppice::server {
 
 // The two ends of a connection.
-struct Route {
+struct IscsiRoute {
   Endpoint peer;
   Endpoint local;
   std::uint16_t portal_group = 0;
@@ -44,12 +44,12 @@ class AccessPolicy {
   // `portals` as bound, in the order of their tags.
   AccessPolicy(IscsiAccess access, std::vector<Endpoint> portals);
 
-  iscsi::Host::Door door(const iscsi::Identity& identity, const Route& route) const;
+  iscsi::Host::Door door(const iscsi::Identity& identity, const IscsiRoute& route) const;
   // Why an initiator that has been through authentication cannot have its session, if it cannot.
-  std::optional<iscsi::Refusal> check(const iscsi::Identity& identity, const Route& route) const;
+  std::optional<iscsi::Refusal> check(const iscsi::Identity& identity, const IscsiRoute& route) const;
   // Null if there is none.
   std::shared_ptr<scsi::Target> target(const std::string& name) const;
-  std::vector<iscsi::Host::Listing> list(const std::string& initiator, const Route& route) const;
+  std::vector<iscsi::Host::Listing> list(const std::string& initiator, const IscsiRoute& route) const;
 
  private:
   struct Target {
@@ -60,7 +60,7 @@ class AccessPolicy {
     std::shared_ptr<scsi::Target> scsi;
   };
 
-  std::vector<std::string> addresses_for(const Route& route) const;
+  std::vector<std::string> addresses_for(const IscsiRoute& route) const;
 
   std::map<std::string, Target> targets_;
   std::vector<ChapAccount> discovery_chap_;

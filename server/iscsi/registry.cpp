@@ -16,7 +16,7 @@ using iscsi::Refusal;
 bool has_normal_session(const Entry& entry) { return entry.tsih != 0 && !entry.identity.target.empty(); }
 
 // Windows uses one ISID for several targets and for discovery, so all four parts count.
-bool same_nexus(const Entry& session, const iscsi::Identity& identity, const Route& route) {
+bool same_nexus(const Entry& session, const iscsi::Identity& identity, const IscsiRoute& route) {
   return has_normal_session(session) && session.identity.isid == identity.isid &&
          session.route.portal_group == route.portal_group && session.identity.target == identity.target &&
          session.identity.initiator == identity.initiator;
@@ -31,7 +31,7 @@ ConnectionRegistry::ConnectionRegistry(const IscsiService::Options& options, std
   std::ranges::transform(loops, std::back_inserter(loads_), [](EventLoop* loop) { return std::pair(loop, 0UL); });
 }
 
-Entry& ConnectionRegistry::add(int socket, const Route& route) {
+Entry& ConnectionRegistry::add(int socket, const IscsiRoute& route) {
   const std::scoped_lock lock(mutex_);
   evict_newcomer_above(options.limits.logins - 1);
   auto& [loop, load] = *std::ranges::min_element(loads_, {}, &decltype(loads_)::value_type::second);

@@ -24,7 +24,7 @@ class ConnectionRegistry {
     std::uint64_t id = 0;
     int socket = -1;  // Open for as long as the entry is in the registry.
     EventLoop* loop = nullptr;
-    Route route;
+    IscsiRoute route;
     // Why another thread has shut the socket down. The connection must act on nothing more that it reads.
     std::atomic<const char*> evicted = nullptr;
 
@@ -40,7 +40,7 @@ class ConnectionRegistry {
                      std::shared_ptr<const AccessPolicy> policy);
 
   // Gives a new connection to the loop that has the fewest. The entry lives until remove().
-  Entry& add(int socket, const Route& route);
+  Entry& add(int socket, const IscsiRoute& route);
   // Turns a connection into a session, once those that it replaces are gone.
   Task<iscsi::Host::Admission> admit(Entry& entry, const iscsi::Identity& identity);
   // Its session is over, although the connection may still have output.

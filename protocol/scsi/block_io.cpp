@@ -1,5 +1,6 @@
 // Reading, writing and comparing sectors (SBC-3).
 #include "protocol/scsi/commands.h"
+#include "protocol/scsi/scratch.h"
 
 namespace coppice::scsi {
 namespace {
@@ -46,8 +47,9 @@ Task<Outcome> read_failure(Request& request, Extent extent, ErrorCode code) {
 // Reads `extent`, which is at most a piece, and compares it with copies of `expected`, if that is not empty.
 // `position` is where `expected` lies in the data-out.
 Task<Outcome> check_medium(Request& request, Extent extent, ConstBytes expected, std::uint64_t position) {
-  const Buffer actual(extent.length);
-  const Status status = co_await request.disk().read(extent.offset, actual.bytes());
+  const Scratch scratch = co_await Scratch::take(extent.length);
+  const Bytes actual = scratch.bytes();
+  const Status status = co_await request.disk().read(extent.offset, actual);
   if (!status) co_return co_await read_failure(request, extent, status.error().code);
   for (std::size_t at = 0; !expected.empty() && at < actual.size(); at += expected.size()) {
     if (std::memcmp(expected.data(), actual.data() + at, expected.size()) == 0) continue;

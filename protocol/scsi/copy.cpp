@@ -1,6 +1,7 @@
 #include "protocol/scsi/copy.h"
 
 #include "protocol/scsi/commands.h"
+#include "protocol/scsi/scratch.h"
 #include "protocol/scsi/session.h"
 
 namespace coppice::scsi {
@@ -153,14 +154,12 @@ Task<Outcome> Copier::copy_piece(Path& from, Extent source, Path& to, std::uint6
   const std::uint32_t grain = std::max(from.unit->sector_size(), to.unit->sector_size());
   const Result<std::vector<Disk::Run>> runs = co_await runs_in(from.unit->disk(), source, grain);
   CO_TRY(runs);
-  Buffer data;
-  if (std::ranges::any_of(*runs, &Disk::Run::mapped)) {
-    data = Buffer(source.length);
-    CO_TRY(co_await request_.pace(from, Operation::kRead, source.length));
-    CO_TRY(co_await from.unit->disk().read(source.offset, data.bytes()));
-  }
+  const std::uint64_t length = std::ranges::any_of(*runs, &Disk::Run::mapped) ? source.length : 0;
+  if (length != 0) CO_TRY(co_await request_.pace(from, Operation::kRead, length));
+  CO_TRY(co_await request_.pace(to, length != 0 ? Operation::kWrite : Operation::kUnmap, length));
+  const Scratch data = co_await Scratch::take(length);
+  if (length != 0) CO_TRY(co_await from.unit->disk().read(source.offset, data.bytes()));
   if (token_ != nullptr) CO_TRY(from.unit->tokens().use(*token_));
-  CO_TRY(co_await request_.pace(to, data.empty() ? Operation::kUnmap : Operation::kWrite, data.size()));
 
   const Extent destination{offset, source.length};
   const Tokens::Change change(to.unit->tokens(), destination);

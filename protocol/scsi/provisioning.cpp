@@ -2,6 +2,7 @@
 #include <bit>
 
 #include "protocol/scsi/commands.h"
+#include "protocol/scsi/scratch.h"
 
 namespace coppice::scsi {
 namespace {
@@ -129,14 +130,11 @@ Task<Outcome> write_same(Request& request) {
     CO_TRY(co_await unmap_extent(request, extent, !request.conditions.cache_on));
     co_return {};
   }
-  const Buffer pattern = Buffer::zeroed(std::min(kPiece, extent.length));
-  std::ranges::copy(sector, pattern.data());
-  repeat_front(pattern.bytes(), sector_size);
   for (std::uint64_t at = extent.offset; at < extent.end(); at += kPiece) {
     const Extent piece{at, std::min(kPiece, extent.end() - at)};
     CO_TRY(co_await request.pace(*request.path, Operation::kWrite, piece.length));
     const Tokens::Change change(request.unit().tokens(), piece);
-    CO_TRY(co_await request.disk().write(at, pattern.bytes().first(piece.length), false));
+    CO_TRY(co_await write_pattern(request.disk(), piece, sector));
   }
   CO_TRY(co_await request.settle());
   co_return {};

@@ -1,6 +1,7 @@
 #include "protocol/scsi/sanitize.h"
 
 #include "protocol/scsi/commands.h"
+#include "protocol/scsi/scratch.h"
 #include "protocol/scsi/session.h"
 
 namespace coppice::scsi {
@@ -93,22 +94,19 @@ Task<Outcome> Sanitizer::erase() {
 }
 
 Task<Outcome> Sanitizer::overwrite(const std::string& pattern) {
-  const Buffer piece(kPiece);
-  for (std::size_t at = 0; at < unit_.sector_size(); ++at) {
-    piece.data()[at] = static_cast<std::byte>(pattern[at % pattern.size()]);
-  }
-  repeat_front(piece.bytes(), unit_.sector_size());
+  std::string sector(unit_.sector_size(), '\0');
+  for (std::size_t at = 0; at < sector.size(); ++at) sector[at] = pattern[at % pattern.size()];
 
   Disk& disk = unit_.disk();
   while (unit_.sanitized_bytes < disk.size()) {
     const std::uint64_t offset = unit_.sanitized_bytes;
-    const std::uint64_t length = std::min(kPiece, disk.size() - offset);
-    const Duration delay = path_->meter ? path_->meter->admit(Operation::kWrite, length) : Duration::zero();
+    const Extent piece{offset, std::min(kPiece, disk.size() - offset)};
+    const Duration delay = path_->meter ? path_->meter->admit(Operation::kWrite, piece.length) : Duration::zero();
     if (delay > Duration::zero()) co_await pausing_.wait_for(delay);
     co_await yield();
     if (pause_ || path_->retired) co_return Sense::kSanitizeInProgress;
-    CO_TRY(co_await disk.write(offset, piece.bytes().first(length), false));
-    unit_.sanitized_bytes = offset + length;
+    CO_TRY(co_await write_pattern(disk, piece, to_bytes(sector)));
+    unit_.sanitized_bytes = piece.end();
   }
   CO_TRY(co_await disk.flush());
   co_return {};

@@ -192,16 +192,19 @@ bool Unit::aborted_tasks_remain(std::uint64_t round) const {
 
 Task<> Unit::reset(Sense attention, const Ports& by) {
   const std::function<bool(const Claim&)> everything = [](const Claim&) { return true; };
+  AsyncMutex::Guard guard = co_await lock_state();  // Keeps a RESERVE from slipping in among the next steps.
+  const Task<> aborting = abort(everything, &by);
   raise(attention);
-  co_await abort(everything, &by);
-
-  const AsyncMutex::Guard guard = co_await lock_state();
+  {
+    const std::scoped_lock lock(mutex_);
+    reserver_ = nullptr;
+  }
   SavedState next = state();
   next.modes = next.saved_modes;
   // If this cannot be saved the modes stay as they are, which MODE SENSE shows; the reset has no way to fail.
   [[maybe_unused]] const Outcome saved = co_await commit(std::move(next));
-  const std::scoped_lock lock(mutex_);
-  reserver_ = nullptr;
+  guard.reset();
+  co_await aborting;
 }
 
 Outcome Unit::permit(const Path& path, Access access, bool medium, Conditions& conditions) const {

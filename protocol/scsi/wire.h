@@ -23,13 +23,6 @@ inline constexpr bool kIsLayout = sizeof(Layout) == kBytes && alignof(Layout) ==
 constexpr std::uint8_t bit_if(bool set, std::uint8_t bit) { return set ? bit : 0; }
 constexpr std::uint32_t saturate32(std::uint64_t value) { return std::min<std::uint64_t>(value, UINT32_MAX); }
 
-// Fills `bytes` with copies of their first `period`.
-inline void repeat_front(Bytes bytes, std::size_t period) {
-  for (std::size_t filled = period; filled < bytes.size(); filled *= 2) {
-    std::memcpy(bytes.data() + filled, bytes.data(), std::min(filled, bytes.size() - filled));
-  }
-}
-
 // Bytes of a disk.
 struct Extent {
   std::uint64_t offset = 0;

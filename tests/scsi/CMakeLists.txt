@@ -1,0 +1,1 @@
+coppice_test(scsi_test coppice_scsi)

@@ -13,7 +13,7 @@ constexpr std::uint64_t kLeastCache = 256 * kKiB;
 constexpr unsigned kMostThreads = 256;
 
 void read_device(const Field& field, std::vector<DeviceSettings>& devices) {
-  DeviceSettings device;
+  DeviceSettings device{.line = field.line()};
   if (field.has("rbd") || field.has("ceph_conf")) {
     return field.fail("this version cannot keep a pool on Ceph RBD; give the path of a file or a block device");
   }
@@ -128,6 +128,7 @@ std::optional<double> read_threshold(const Field& field) {
 }
 
 void read_pool(const Field& field, PoolSettings& pool) {
+  pool.line = field.line();
   field.read_keys({
       {"devices", [&](const Field& value) { read_devices(value, pool); }},
       {"block_size", [&](const Field& value) { read_block_size(value, pool); }},

@@ -23,11 +23,13 @@ inline constexpr std::uint16_t kMaxLun = 16383;
 struct DeviceSettings {
   std::string path;
   std::optional<std::uint64_t> size;  // A minimum. Without it, the file or device must exist.
+  int line = 0;
 };
 
 enum class Backend : std::uint8_t { kAuto, kIoUring, kThreads };
 
 struct PoolSettings {
+  int line = 0;
   std::vector<DeviceSettings> devices;
   std::optional<std::uint32_t> block_size;  // 4 KiB for a new pool.
   std::uint64_t journal_size = 0;           // Zero: `journal_percent` of the pool.

@@ -118,6 +118,7 @@ VolumeSettings read_volume(const Field& field, const Rules& rules) {
       {"warn_at", [&](const Field& value) { options.warn_at = read_threshold(value); }},
   });
   if (field.has("from") && field.has("image")) field.fail("has both from and image; keep one");
+  if (!field.has("size") && !field.has("from") && !field.has("image")) field.fail("needs a size, a from or an image");
   volume.size = round_up(volume.size, volume.sector_size.value_or(512));
   return volume;
 }

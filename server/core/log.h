@@ -10,7 +10,8 @@ void log_info(std::string_view message);
 void log_warning(std::string_view message);
 void log_error(std::string_view message);
 
-// Makes spdlog's default logger behave as above for as long as it lives, and writes out what is left at the end.
+// Runs the thread that writes the log, also for spdlog's default logger, and lets it finish at the end. Without one,
+// each caller writes its own lines.
 class LogSession {
  public:
   LogSession();

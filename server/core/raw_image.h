@@ -34,6 +34,9 @@ class RawImage {
   Status read(std::uint64_t offset, Bytes into) const;
 
  private:
+  friend Status check_not_pool_device(const std::string& path);
+
+  static Result<std::unique_ptr<RawImage>> open_unchecked(const std::string& path);
   RawImage(std::string path, int file) : path_(std::move(path)), file_(file) {}
 
   std::string path_;

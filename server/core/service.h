@@ -58,16 +58,6 @@ class Service {
   Task<Result<engine::EraseReport>> erase_snapshot(std::string name);
   Task<Result<RollbackReport>> rollback(std::string snapshot, RollbackOptions options);
 
-  // Paths are absolute, on the server's machine. Progress counts bytes.
-
-  // The volume appears only when it is whole. `spec.size` is a minimum.
-  Task<Result<engine::DiskInfo>> import_volume(engine::VolumeSpec spec, std::string path,
-                                               engine::Progress progress = {}, config::VolumeOptions options = {});
-  // Writes the disk as it is at this instant. An existing file or block device needs `overwrite`. Masked ranges
-  // become zeros.
-  Task<Result<TransferReport>> export_disk(std::string name, std::string path, bool overwrite,
-                                           engine::Progress progress = {});
-
   // Targets and LUNs. Target names may be in any letter case.
 
   std::vector<TargetInfo> targets() const;  // By name.

@@ -78,14 +78,11 @@ struct RollbackReport {
   std::string kept;  // "volume@snapshot" for the abandoned state, unless it was discarded.
 };
 
-struct TransferReport {
-  std::uint64_t size = 0;  // Of the disk.
-  std::uint64_t data = 0;  // The part that is not holes.
-};
-
 // One difference between the file and what is running.
 struct Change {
-  std::string action;   // "create", "import", "clone", "grow", "update", "delete", "map", "unmap", "add" or "restart".
+  // "create", "import", "clone", "grow", "update", "delete", "map", "unmap" or "add"; or, for what is not applied,
+  // "restart" or "keep".
+  std::string action;
   std::string subject;  // Such as "volume db", "target NAME", "lun NAME/0", "device PATH" or "pool.cache".
   std::string detail;   // For a person. It may be empty, and never holds a secret.
 
@@ -93,6 +90,9 @@ struct Change {
 };
 
 using Plan = std::vector<Change>;
+
+// On one line, as in "grow volume db: 10 GiB to 20 GiB".
+std::string describe(const Change& change);
 
 // The upper bounds of the latency buckets.
 inline constexpr std::array<std::chrono::microseconds, 14> kLatencyBounds = [] {

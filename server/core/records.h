@@ -1,0 +1,56 @@
+// What the server keeps in the pool, as JSON with a version. A later release may add fields, which are ignored; it
+// raises the version if ignoring them would be wrong, and then the value is refused with kUnsupported.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "config/settings.h"
+#include "engine/types.h"
+
+namespace coppice::server {
+
+inline constexpr const char* kVolumeAttribute = "core.volume";
+inline constexpr const char* kScheduledAttribute = "core.scheduled";  // Of a snapshot; its presence is what counts.
+inline constexpr const char* kTargetPropertyPrefix = "core.target.";
+
+struct VolumeRecord {
+  // The file's options where it gives them, and otherwise the volume's own.
+  config::VolumeOptions effective() const;
+  bool operator==(const VolumeRecord&) const = default;
+
+  config::VolumeOptions own;       // Set through the API. Also the naa and serial that the file last gave.
+  config::VolumeOptions declared;  // What the file gave when it was last applied.
+  std::set<std::string> declared_labels;
+};
+
+// What the API made of one target.
+struct TargetRecord {
+  struct Lun {
+    engine::DiskId disk = engine::DiskId::kNone;
+    bool read_only = false;
+
+    bool operator==(const Lun&) const = default;
+  };
+
+  bool operator==(const TargetRecord&) const = default;
+
+  bool own = false;  // Otherwise the target is the file's, and only these LUNs are the API's.
+  std::vector<std::string> allow;
+  std::vector<config::Chap> chap;
+  std::map<std::uint16_t, Lun> luns;
+};
+
+// `base`, with whatever `change` gives.
+config::VolumeOptions overlay(config::VolumeOptions base, const config::VolumeOptions& change);
+
+// An empty record is stored as nothing.
+std::optional<std::string> encode(const VolumeRecord& record);
+std::optional<std::string> encode(const TargetRecord& record);
+Result<VolumeRecord> read_record(const engine::DiskInfo& disk);
+Result<TargetRecord> decode_target(const std::string& name, const std::string& stored);
+
+}  // namespace coppice::server

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "base/sync.h"
+#include "config/settings.h"
+#include "engine/pool.h"
+
+namespace coppice::server {
+
+// The pool and the files under it. Call it on one executor.
+//
+// A file that we create has a second name, PATH.creating, until it is part of a pool. That tells one that a crash left
+// half made, which is ours to format, from any other file, which never is.
+class Storage {
+ public:
+  enum class Mode : std::uint8_t {
+    kServe,    // Opens the pool, or makes it if none of its files exists and none has been noted.
+    kInspect,  // Opens it read-only.
+    kFormat,   // Makes it of whatever the devices hold, unless that is a pool.
+    kDestroy,  // Makes it even then.
+  };
+
+  // Configured files that are missing from an existing pool are left for add().
+  static Task<Result<std::unique_ptr<Storage>>> open(config::Settings settings, Mode mode);
+
+  // Close it before destruction.
+  engine::Pool& pool() { return *pool_; }
+
+  // The index in PoolStatus::devices of the member at `path`.
+  Task<std::optional<std::size_t>> find_member(std::string path);
+  // Whether add() would take `path`.
+  Task<Status> check_addition(std::string path, std::optional<std::uint64_t> size);
+  Task<Status> add(std::string path, std::optional<std::uint64_t> size, bool force);
+  Task<Status> grow(std::string path, std::uint64_t size);
+
+ private:
+  struct Candidate;
+
+  explicit Storage(config::Settings settings) : settings_(std::move(settings)) {}
+
+  Task<Status> start(Mode mode);
+  Task<Result<Candidate>> examine(config::DeviceSettings wanted);
+  Task<Status> bring_into_being(Candidate& candidate);
+  Task<Status> format(std::vector<Candidate>& candidates);
+  Task<Status> open_pool(const std::vector<Candidate>& candidates);
+  Task<Status> settle(std::string noted);
+  Status check_members(const std::vector<Candidate>& candidates, const std::string& noted) const;
+  Result<std::shared_ptr<engine::Device>> open_device(const std::string& path) const;
+
+  config::Settings settings_;
+  std::unique_ptr<engine::Pool> pool_;
+  AsyncMutex growing_;
+};
+
+}  // namespace coppice::server

@@ -1,1 +1,1 @@
-coppice_layer(coppice_config coppice_base yaml - cpp)
+coppice_layer(coppice_config coppice_base yaml-cpp)

@@ -14,7 +14,7 @@ namespace {
 
 struct Readable : std::suspend_always {
   explicit Readable(Executor::Watch& what) : watch(&what) {}
-  void await_suspend(std::coroutine_handle<> handle) const { watch->resume_when_readable(handle); }
+  void await_suspend(std::coroutine_handle<> handle) const { watch->call_when_readable(handle); }
   Executor::Watch* watch;
 };
 

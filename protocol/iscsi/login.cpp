@@ -16,9 +16,9 @@ Login::Step Login::step(const LoginPdu& request, std::string_view text) {
   request_ = request;
   std::optional<Refusal> refused = check_header();
   if (!refused) refused = take_text(text);
-  if (refused) return {.response = refusal(refused->status), .refusal = refused};
+  if (refused) return {.refusal = refused};
 
-  Step step{.response = refusal(LoginStatus::kSuccess), .text = answer_.take(kLoginSegment)};
+  Step step{.response = bare_response(request, LoginStatus::kSuccess), .text = answer_.take(kLoginSegment)};
   step.response.flags = request.flags & kCurrentStageBits;
   if (!answer_.empty()) {
     step.response.flags |= kContinue;
@@ -31,11 +31,11 @@ Login::Step Login::step(const LoginPdu& request, std::string_view text) {
   return step;
 }
 
-LoginPdu Login::refusal(LoginStatus status) const {
+LoginPdu Login::bare_response(const LoginPdu& request, LoginStatus status) {
   return {.code = static_cast<std::uint8_t>(Opcode::kLoginResponse),
-          .isid = request_.isid,
-          .tsih = request_.tsih,
-          .tag = request_.tag,
+          .isid = request.isid,
+          .tsih = request.tsih,
+          .tag = request.tag,
           .status = static_cast<std::uint16_t>(status)};
 }
 

@@ -20,8 +20,8 @@ class Login {
   struct Step {
     LoginPdu response{};
     std::string text;
-    std::optional<Refusal> refusal;
-    bool complete = false;  // The response starts the full feature phase, if the host admits the session.
+    std::optional<Refusal> refusal;  // In place of the rest.
+    bool complete = false;           // The response starts the full feature phase, if the host admits the session.
   };
 
   Login(Host& host, Negotiation& negotiation, std::uint16_t portal_group)
@@ -30,8 +30,8 @@ class Login {
   // Not to be called again after a refusal or completion.
   Step step(const LoginPdu& request, std::string_view text);
 
-  // The response that refuses the latest request.
-  LoginPdu refusal(LoginStatus status) const;
+  // A response with no flags and no text, which is all that a refusal needs.
+  static LoginPdu bare_response(const LoginPdu& request, LoginStatus status);
   bool started() const { return requests_ > 0; }
   const Identity& identity() const { return identity_; }
 

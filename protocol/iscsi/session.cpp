@@ -128,6 +128,7 @@ Bytes Session::on_header(const Header& header) {
 
 Bytes Session::begin_login(const Header& header) {
   const bool is_login = header.opcode() == Opcode::kLoginRequest;
+  if (is_login) login_request_ = std::bit_cast<LoginPdu>(header);
   if (!is_login && !login_.started()) {
     end(Host::Ending::kProtocolError, "it did not start with a login request");
   } else if (!is_login || phase_ != Phase::kLogin) {
@@ -176,7 +177,7 @@ void Session::on_pdu(const Header& header) {
     case Opcode::kDataOut:
       return commands_.end_data(header);
     case Opcode::kLoginRequest:
-      log_in(header);
+      log_in();
       break;
     case Opcode::kNopOut:
       answer_ping(header);
@@ -199,9 +200,9 @@ void Session::on_bad_data_digest(const Header& header) {
   fail(header, RejectReason::kDataDigest, "a data digest is wrong");
 }
 
-void Session::log_in(const Header& header) {
-  if (!login_.started()) window_.start_at(header.number);
-  Login::Step step = login_.step(std::bit_cast<LoginPdu>(header), segment_);
+void Session::log_in() {
+  if (!login_.started()) window_.start_at(login_request_.number);
+  Login::Step step = login_.step(login_request_, segment_);
   if (step.refusal) {
     refuse_login(*step.refusal);
   } else if (step.complete) {
@@ -333,7 +334,7 @@ void Session::fail(const Header& header, RejectReason code, const std::string& r
 }
 
 void Session::refuse_login(const Refusal& refusal) {
-  reply(std::bit_cast<Header>(login_.refusal(refusal.status)), {});
+  reply(std::bit_cast<Header>(Login::bare_response(login_request_, refusal.status)), {});
   end(Host::Ending::kLoginFailed, refusal.reason);
 }
 

@@ -59,7 +59,7 @@ class Session final : PduReader::Listener {
   Bytes keep_segment(const Header& header);
   Bytes room_or_fail(const Header& header, const Result<Bytes>& room);
 
-  void log_in(const Header& header);
+  void log_in();
   Task<> admit(Login::Step step);
   void answer_ping(const Header& header);
   void answer_text(const Header& header);
@@ -84,6 +84,7 @@ class Session final : PduReader::Listener {
   std::unique_ptr<Outbox> outbox_;  // Destroyed first: its messages hold charges to the accounts of `commands_`.
   Commands commands_;
   Login login_;
+  LoginPdu login_request_{};  // The latest.
   TextExchange text_;
   std::unique_ptr<scsi::Nexus> nexus_;
   bool nexus_closed_ = false;

@@ -22,6 +22,7 @@ void expect_refusal(Link& link, const Pdu& request, std::uint32_t status) {
   EXPECT_EQ(response[kOpcode], 0x23U);
   EXPECT_EQ(response[kLoginStatus], status) << link.reason;
   EXPECT_EQ(response[kFlags] & 0x80, 0U);
+  EXPECT_EQ(response[kIsidEnd], request[kOpcode] == 0x43 ? request[kIsidEnd] : link.isid);
   EXPECT_EQ(response.data, "");
   EXPECT_TRUE(link.is_closed());
 }

@@ -17,9 +17,10 @@ class DescriptorWatch final : public Executor::Watch {
   ~DescriptorWatch() override { descriptor_.release(); }
 
   void call_when_readable(std::function<void()> call) override {
-    descriptor_.async_wait(asio::posix::descriptor_base::wait_read, [call = std::move(call)](boost::system::error_code error) {
-      if (!error) call();
-    });
+    descriptor_.async_wait(asio::posix::descriptor_base::wait_read,
+                           [call = std::move(call)](boost::system::error_code error) {
+                             if (!error) call();
+                           });
   }
 
  private:

@@ -1,0 +1,62 @@
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <optional>
+
+#include "engine/format/checksum.h"
+#include "engine/format/records.h"
+#include "engine/format/superblock.h"
+
+namespace coppice::engine {
+
+// Awaits them all, and returns the first failure.
+Task<Status> all_of(std::vector<Task<Status>> tasks);
+
+// A pool's members, addressed by block. Thread-safe, and needs no lock.
+class Blocks {
+ public:
+  using Log = std::function<void(Severity, const std::string&)>;
+
+  Blocks(const Superblock& superblock, Log log);
+
+  // One caller at a time.
+  void add(std::shared_ptr<Device> device);
+  std::size_t count() const { return count_; }
+  Device& device(std::size_t member) const { return *devices_.at(member); }
+
+  std::uint32_t size() const { return size_; }
+  const Checksum& checksum() const { return checksum_; }
+  std::uint64_t offset_of(BlockNo block) const { return index_of(block) * size_; }
+
+  Task<Status> read(BlockNo first, Bytes into) const { return device(member_of(first)).read(offset_of(first), into); }
+  Task<Status> write(BlockNo first, ConstBytes data) const {
+    return device(member_of(first)).write(offset_of(first), data);
+  }
+  Task<Status> write(std::span<const Run> runs, ConstBytes data) const;
+  // Reads one block, and fails with kCorrupt unless it has this checksum.
+  Task<Status> read_checked(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into);
+  // Reads what the pointers point to, with zeros for holes. It verifies nothing.
+  Task<Status> read(std::span<const Pointer> pointers, Bytes into) const;
+  bool matches(const Pointer& pointer, ConstBytes data) const {
+    return !pointer || checksum_.of_block(data, Salt::kData) == pointer.checksum();
+  }
+  Task<Status> flush() const;
+
+  void log(Severity severity, const std::string& text) const;
+  // Counts a fault of the storage, logs it unless there have been very many, and returns it.
+  Error note(Error error);
+  std::uint64_t checksum_errors() const { return checksum_errors_; }
+  std::uint64_t io_errors() const { return io_errors_; }
+
+ private:
+  Checksum checksum_;
+  std::uint32_t size_;
+  Log log_;
+  std::array<std::shared_ptr<Device>, kMaxMembers> devices_;
+  std::atomic<std::size_t> count_ = 0;
+  std::atomic<std::uint64_t> checksum_errors_ = 0;
+  std::atomic<std::uint64_t> io_errors_ = 0;
+};
+
+}  // namespace coppice::engine

@@ -1,1 +1,3 @@
-int main() { return 2; }
+#include "server/cli/parser.h"
+
+int main(int argc, char** argv) { return coppice::cli::run(argc, argv); }

@@ -99,8 +99,9 @@ http::Application::Admission Dispatcher::admit(const http::Request& head) {
   auto resolved = resolve(head);
   const Match* match = std::get_if<Match>(&resolved);
   if (match == nullptr) return {.refusal = for_browsers(std::get<http::Response>(std::move(resolved)))};
-  if (!match->route->changes()) return {};
-  return {.body_limit = match->route->takes_data() ? kMaxDataBody : kMaxJsonBody};
+  const bool trusted = match->access != Access::kPublic;
+  if (!match->route->changes()) return {.trusted = trusted};
+  return {.body_limit = match->route->takes_data() ? kMaxDataBody : kMaxJsonBody, .trusted = trusted};
 }
 
 Task<http::Response> Dispatcher::respond(http::Request request) { co_return for_browsers(co_await answer(request)); }

@@ -20,10 +20,11 @@ constexpr const char* kOverview =
     "'coppice serve' runs the server. Nearly every other command is a client of its HTTP API, and finds the server and "
     "its token through the configuration file; without one, in ./coppice-data/.";
 
-std::string wrapped(std::string_view text, std::size_t indent = 0) {
+// Breaks lines at the space that `gap` begins with.
+std::string wrapped(std::string_view text, std::string_view gap = " ", std::size_t indent = 0) {
   std::string lines;
   while (text.size() > kLineWidth) {
-    const std::size_t space = text.rfind(' ', kLineWidth);
+    const std::size_t space = text.rfind(gap, kLineWidth);
     if (space == std::string_view::npos) break;
     lines.append(text.substr(0, space)).append("\n").append(indent, ' ');
     text.remove_prefix(space + 1);
@@ -66,7 +67,7 @@ std::string description(const Command& command) {
 }
 
 std::string command_help(const Command& command) {
-  std::string text = wrapped("Usage: coppice " + command.synopsis(), 9) + "\n" + wrapped(description(command)) +
+  std::string text = wrapped("Usage: coppice " + command.synopsis(), " [", 9) + "\n" + wrapped(description(command)) +
                      section("Arguments", entries_of(command.arguments)) +
                      section("Common options", entries_of(common_options())) + "\nExamples:\n";
   for (const char* example : command.examples) text += fmt::format("  coppice {}\n", example);

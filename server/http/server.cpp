@@ -27,7 +27,7 @@ Task<> Server::stop() {
   stopping_ = true;
   listener_->close();
   for (Connection& connection : connections_) {
-    if (connection.phase != Phase::kAnswering) connection.stream->close();
+    if (!connection.answering) connection.stream->close();
   }
   co_await accepting_;
   while (!connections_.empty()) co_await connection_ended_.wait();
@@ -40,7 +40,7 @@ Task<> Server::accept_connections() {
     if (!stream) {
       co_await sleep_for(kAcceptPause);
     } else if (make_room()) {
-      connections_.emplace_front(std::move(*stream), Phase::kWaiting, Executor::current().now());
+      connections_.emplace_front(std::move(*stream), Executor::current().now());
       serve(connections_.begin()).detach();
     }
   }
@@ -50,13 +50,14 @@ bool Server::make_room() {
   std::size_t open = 0;
   Connection* idlest = nullptr;
   for (Connection& connection : connections_) {
-    if (connection.phase != Phase::kClosed) ++open;
-    if (connection.phase != Phase::kWaiting) continue;
-    if (idlest == nullptr || connection.waiting_since < idlest->waiting_since) idlest = &connection;
+    if (connection.displaced) continue;
+    ++open;
+    if (connection.busy) continue;
+    if (idlest == nullptr || connection.idle_since < idlest->idle_since) idlest = &connection;
   }
   if (open < limits_.connections) return true;
   if (idlest == nullptr) return false;
-  idlest->phase = Phase::kClosed;
+  idlest->displaced = true;
   idlest->stream->close();
   return true;
 }
@@ -78,7 +79,7 @@ Task<bool> Server::exchange(Connection& connection, RequestReader& reader) {
   Stream& stream = *connection.stream;
   stream.set_deadline(limits_.head_time);
   Result<Request> request = co_await reader.read_head();
-  if (connection.phase == Phase::kClosed) co_return false;
+  if (connection.displaced) co_return false;
   if (!request) {
     std::optional<Response> refusal = refusal_for(request.error(), Code::kHeadersTooLarge, kMaxHeadSize);
     if (refusal && reader.started()) co_await send(connection, std::move(*refusal), true, false);
@@ -90,7 +91,7 @@ Task<bool> Server::exchange(Connection& connection, RequestReader& reader) {
   if (admission.refusal)
     co_return co_await send(connection, std::move(*admission.refusal), with_body, reader.reusable());
 
-  connection.phase = Phase::kTransferring;
+  connection.busy = admission.trusted;
   stream.set_deadline(limits_.transfer_time);
   Result<std::string> body = co_await reader.read_body(admission.body_limit);
   if (stopping_) co_return false;
@@ -100,8 +101,10 @@ Task<bool> Server::exchange(Connection& connection, RequestReader& reader) {
     co_return false;
   }
   request->body = std::move(*body);
-  connection.phase = Phase::kAnswering;
+  stream.clear_deadline();
+  connection.answering = true;
   Response response = co_await application_.respond(std::move(*request));
+  connection.answering = false;
   co_return co_await send(connection, std::move(response), with_body, reader.reusable());
 }
 
@@ -109,14 +112,10 @@ Task<bool> Server::send(Connection& connection, Response response, bool with_bod
   if (stopping_ || !reusable) response.headers["connection"] = "close";
   std::string bytes = head_of(response);
   if (with_body) bytes += std::exchange(response.body, {});
-  // A client that never reads its refusals stays as easy to displace as one that never asks.
-  if (connection.phase == Phase::kAnswering)
-    connection.phase = response.succeeded() ? Phase::kTransferring : Phase::kWaiting;
   connection.stream->set_deadline(stopping_ ? kPartingTime : limits_.transfer_time);
   const Status written = co_await connection.stream->write(bytes);
-  if (connection.phase == Phase::kClosed) co_return false;
-  connection.phase = Phase::kWaiting;
-  connection.waiting_since = Executor::current().now();
+  connection.busy = false;
+  connection.idle_since = Executor::current().now();
   co_return written && reusable && !stopping_;
 }
 

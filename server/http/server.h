@@ -20,6 +20,7 @@ class Application {
   struct Admission {
     std::optional<Response> refusal;
     std::size_t body_limit = 0;
+    bool trusted = false;  // Only such a request keeps its connection from being displaced.
   };
 
   // Judges a request by its head, before any memory is spent on its body.
@@ -33,7 +34,7 @@ class Application {
 };
 
 struct Limits {
-  // One more takes the place of the connection that has waited longest for a request, so idle clients lock nobody out.
+  // One more takes the place of the connection that has been idle longest, so that strangers lock nobody out.
   std::size_t connections = 128;
   Duration head_time = std::chrono::seconds(20);       // For the TLS handshake, and for each request's head.
   Duration transfer_time = std::chrono::seconds(120);  // For a request's body, and for a response.
@@ -48,11 +49,12 @@ class Server {
   Task<> stop();
 
  private:
-  enum class Phase : std::uint8_t { kWaiting, kTransferring, kAnswering, kClosed };
   struct Connection {
     std::unique_ptr<Stream> stream;
-    Phase phase = Phase::kWaiting;
-    Instant waiting_since;
+    Instant idle_since;
+    bool busy = false;  // With a trusted request.
+    bool answering = false;
+    bool displaced = false;
   };
 
   Task<> accept_connections();

@@ -241,6 +241,8 @@ void Stream::set_deadline(Duration limit) {
   });
 }
 
+void Stream::clear_deadline() { state_->timer.expires_at(Instant::max()); }
+
 void Stream::end_writing() {
   error_code ignored;
   state_->socket.shutdown(tcp::socket::shutdown_send, ignored);

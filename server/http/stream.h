@@ -46,6 +46,7 @@ class Stream {
 
   // Once `limit` has passed, calls fail with kCancelled until a new deadline is set.
   void set_deadline(Duration limit);
+  void clear_deadline();
   // Tells the peer that nothing more will be written.
   void end_writing();
   // Fails the call under way, and all later ones.

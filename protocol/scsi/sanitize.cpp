@@ -99,14 +99,14 @@ Task<Outcome> Sanitizer::overwrite(const std::string& pattern) {
 
   Disk& disk = unit_.disk();
   while (unit_.sanitized_bytes < disk.size()) {
-    const std::uint64_t offset = unit_.sanitized_bytes;
+    std::uint64_t offset = unit_.sanitized_bytes;
     const Extent piece{offset, std::min(kPiece, disk.size() - offset)};
     const Duration delay = path_->meter ? path_->meter->admit(Operation::kWrite, piece.length) : Duration::zero();
     if (delay > Duration::zero()) co_await pausing_.wait_for(delay);
     co_await yield();
     if (pause_ || path_->retired) co_return Sense::kSanitizeInProgress;
     CO_TRY(co_await write_pattern(disk, piece, to_bytes(sector)));
-    unit_.sanitized_bytes = piece.end();
+    unit_.sanitized_bytes.compare_exchange_strong(offset, piece.end());  // Unless a rollback has set it back.
   }
   CO_TRY(co_await disk.flush());
   co_return {};

@@ -78,6 +78,7 @@ void Unit::soft_threshold_reached() { raise(Sense::kSoftThresholdReached); }
 
 void Unit::contents_replaced() {
   tokens_.cancel_all();
+  sanitized_bytes = 0;  // Old data is back, so a sanitize under way starts again.
   raise(Sense::kMediumMayHaveChanged);
 }
 

@@ -74,7 +74,8 @@ class Unit final : public LogicalUnit {
   // To change the saved state: lock it, edit a copy, commit that. It takes effect once it is durable, or not at all.
   Task<AsyncMutex::Guard> lock_state() { return state_lock_.lock(); }
   SavedState state() const;
-  Task<Outcome> commit(SavedState next, Fallout fallout = {});
+  Task<Outcome> commit(SavedState next, Fallout fallout);
+  Task<Outcome> commit(SavedState next) { return commit(std::move(next), Fallout()); }
   bool state_unreadable() const;
 
   // RESERVE and RELEASE (6 and 10).

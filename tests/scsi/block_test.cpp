@@ -448,6 +448,20 @@ TEST_F(Sanitize, GoesOnThroughResetsLogoutsAndPowerCuts) {
   EXPECT_EQ(host("a")(test_unit_ready()), kGood);
 }
 
+TEST_F(Sanitize, StartsAgainIfARollbackBringsDataBack) {
+  disk.resize(2 * kMiB);
+  const auto meter = std::make_shared<FixedMeter>();
+  meter->delay = 1s;
+  map(0, {volume.unit, false, meter});
+  EXPECT_EQ(a(overwrite("x", "81")), kGood);
+  pass(1s);
+  EXPECT_TRUE(disk.write(0, to_bytes(sectors_of('a')), true).take());
+  volume.unit->contents_replaced();
+  for (int piece = 0; piece < 3; ++piece) pass(1s);
+  EXPECT_THAT(a.attentions(), ElementsAre("06/28/00"));
+  EXPECT_EQ(a.fetch(read_16(0)), sectors_of('x'));
+}
+
 TEST_F(Sanitize, AFailureLocksTheMediumUntilAnotherSucceeds) {
   disk.set_room(kMiB);
   EXPECT_EQ(a(overwrite("x")), "03/31/03");

@@ -258,7 +258,8 @@ TEST_F(Copy, DamagedCommandsAlwaysGetAnAnswer) {
     Call call = models[random() % models.size()];
     for (unsigned flips = random() % 3; flips != 0; --flips) {
       std::string& part = call.out.empty() || random() % 2 == 0 ? call.cdb : call.out;
-      part[random() % part.size()] ^= static_cast<char>(1U << random() % 8);
+      char& byte = part[random() % part.size()];
+      byte = static_cast<char>(byte ^ 1 << random() % 8);
     }
     if (random() % 8 == 0) call.out.resize(random() % (call.out.size() + 9));
     const std::string verdict = a(call, random() % 3);

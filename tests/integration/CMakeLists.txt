@@ -1,0 +1,1 @@
+coppice_test(integration_test coppice_test_support)

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <cstddef>
+#include <map>
 #include <string>
 #include <string_view>
-#include <vector>
 
 #include "base/result.h"
 
@@ -22,7 +22,7 @@ class Problems {
 
  private:
   std::string file_;
-  std::vector<std::pair<int, std::string>> lines_;
+  std::multimap<int, std::string> lines_;
   std::size_t count_ = 0;
 };
 

@@ -94,14 +94,17 @@ Result<Tokens> load_tokens(const config::ManagementSettings& management, bool cr
 
 std::string pool_note_path(const config::ManagementSettings& management) { return management.token_file + ".pool-id"; }
 
-Result<std::string> read_pool_note(const config::ManagementSettings& management) {
+Result<PoolNote> read_pool_note(const config::ManagementSettings& management) {
   const std::string path = pool_note_path(management);
-  if (!path_exists(path)) return std::string();
-  return config::read_secret_file(path);
+  if (!path_exists(path)) return PoolNote{};
+  const Result<std::string> line = config::read_secret_file(path);
+  TRY(line);
+  const std::size_t space = line->find(' ');
+  return PoolNote{line->substr(0, space), space == std::string::npos ? "" : line->substr(space + 1)};
 }
 
-Status write_pool_note(const config::ManagementSettings& management, const std::string& uuid) {
-  return write_durably(pool_note_path(management), uuid);
+Status write_pool_note(const config::ManagementSettings& management, const PoolNote& note) {
+  return write_durably(pool_note_path(management), note.uuid + " " + note.device);
 }
 
 std::string to_hex(ConstBytes bytes) {

@@ -32,11 +32,17 @@ Status sync_folder_of(const std::string& path);
 // A missing token file is made, with mode 0600, if `create` is set, and otherwise gives an empty token.
 Result<Tokens> load_tokens(const config::ManagementSettings& management, bool create);
 
-// The file beside the token that holds the UUID of the pool.
+// Kept in a file beside the token. Both are empty if no pool has been noted.
+struct PoolNote {
+  std::string uuid;
+  std::string device;  // Where the first of its configured devices was.
+
+  bool operator==(const PoolNote&) const = default;
+};
+
 std::string pool_note_path(const config::ManagementSettings& management);
-// Empty if no pool has been noted.
-Result<std::string> read_pool_note(const config::ManagementSettings& management);
-Status write_pool_note(const config::ManagementSettings& management, const std::string& uuid);
+Result<PoolNote> read_pool_note(const config::ManagementSettings& management);
+Status write_pool_note(const config::ManagementSettings& management, const PoolNote& note);
 
 std::string to_hex(ConstBytes bytes);
 

@@ -6,9 +6,10 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <map>
 
 #include "base/buffer.h"
-#include "server/core/files.h"
+#include "config/text.h"
 #include "server/core/log.h"
 
 namespace coppice::server {
@@ -100,10 +101,8 @@ Task<Status> Storage::start(Mode mode) {
     candidates.push_back(std::move(*candidate));
   }
   const bool asked = mode == Mode::kFormat || mode == Mode::kDestroy;
-  const auto read_note = [&] {
-    return asked ? Result<std::string>(std::string()) : read_pool_note(settings_.management);
-  };
-  const Result<std::string> noted = co_await blocking(read_note);
+  const auto read_note = [&] { return asked ? Result<PoolNote>(PoolNote{}) : read_pool_note(settings_.management); };
+  const Result<PoolNote> noted = co_await blocking(read_note);
   CO_TRY(noted);
 
   for (const Candidate& candidate : candidates) {
@@ -111,13 +110,13 @@ Task<Status> Storage::start(Mode mode) {
     co_return Error(ErrorCode::kExists, fmt::format("{} holds pool {}; to destroy every volume in it, add --force",
                                                     candidate.wanted.path, engine::to_string(*candidate.pool)));
   }
-  const bool first_start = noted->empty() && std::ranges::none_of(candidates, &Candidate::established);
+  const bool first_start = noted->uuid.empty() && std::ranges::none_of(candidates, &Candidate::established);
   if (asked || (first_start && !settings_.pool.read_only)) {
     CO_TRY(co_await format(candidates));
   } else {
-    CO_TRY(check_members(candidates, *noted));
+    CO_TRY(check_members(candidates, noted->uuid));
   }
-  CO_TRY(co_await open_pool(candidates));
+  CO_TRY(co_await open_pool(candidates, *noted));
   if (settings_.pool.read_only) co_return Status();
   co_return co_await settle(*noted);
 }
@@ -229,8 +228,11 @@ Task<Status> Storage::format(std::vector<Candidate>& candidates) {
   co_return concluded;
 }
 
-// A half-made file is a member only if the pool says so.
-Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates) {
+// A half-made file is a member only if the pool says so. A pool that is not where it was may be a copy, whose unlisted
+// members' names still lead to the original's devices.
+Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates, const PoolNote& noted) {
+  const auto is_noted = [&](const Candidate& one) { return config::printable(one.wanted.path) == noted.device; };
+  const bool moved = !noted.device.empty() && std::ranges::none_of(candidates, is_noted);
   engine::Devices devices;
   const auto spares = std::make_shared<std::map<std::string, std::shared_ptr<engine::Device>>>();
   for (const Candidate& candidate : candidates) {
@@ -240,8 +242,9 @@ Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates) {
   const config::PoolSettings& pool = settings_.pool;
   engine::OpenOptions options{.cache_size = pool.cache, .read_only = pool.read_only, .log = log_from_engine};
   if (pool.ordered_journal) options.journal_mode = engine::JournalMode::kOrdered;
-  options.open_member = [this, spares](const std::string& name) -> Result<std::shared_ptr<engine::Device>> {
+  options.open_member = [this, spares, moved](const std::string& name) -> Result<std::shared_ptr<engine::Device>> {
     if (spares->contains(name)) return spares->at(name);
+    if (moved) return Error(ErrorCode::kNotFound, "the pool has moved, so list all its devices under pool.devices");
     return open_device(name);
   };
   Result<std::unique_ptr<engine::Pool>> opened = co_await engine::Pool::open(devices, options);
@@ -252,11 +255,12 @@ Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates) {
 }
 
 // Leaves no mark on a member, and the pool's UUID in the note.
-Task<Status> Storage::settle(std::string noted) {
+Task<Status> Storage::settle(const PoolNote& noted) {
   const engine::PoolStatus status = pool_->status();
   const auto write = [&]() -> Status {
     for (const engine::DeviceInfo& member : status.devices) TRY(finish_file(member.name));
-    const std::string uuid = engine::to_string(status.uuid);
+    const PoolNote note{engine::to_string(status.uuid), config::printable(settings_.pool.devices.front().path)};
+    return note == noted ? Status() : write_pool_note(settings_.management, note);
     return uuid == noted ? Status() : write_pool_note(settings_.management, uuid);
   };
   co_return co_await blocking(write);

@@ -7,6 +7,7 @@
 #include "base/sync.h"
 #include "config/settings.h"
 #include "engine/pool.h"
+#include "server/core/files.h"
 
 namespace coppice::server {
 
@@ -45,8 +46,8 @@ class Storage {
   Task<Result<Candidate>> examine(config::DeviceSettings wanted);
   Task<Status> bring_into_being(Candidate& candidate);
   Task<Status> format(std::vector<Candidate>& candidates);
-  Task<Status> open_pool(const std::vector<Candidate>& candidates);
-  Task<Status> settle(std::string noted);
+  Task<Status> open_pool(const std::vector<Candidate>& candidates, const PoolNote& noted);
+  Task<Status> settle(const PoolNote& noted);
   Status check_members(const std::vector<Candidate>& candidates, const std::string& noted) const;
   Result<std::shared_ptr<engine::Device>> open_device(const std::string& path) const;
 

@@ -171,12 +171,11 @@ volumes:
 }
 
 TEST_F(File, TextStaysExactlyAsTyped) {
+  const std::string form = kPool + "volumes:\n  W:\n    size: 1G\n    serial: W # Comment\n    labels: {W: W}\n" +
+                           "targets:\n  " + kTarget + ": {chap: {user: W, secret: W}, luns: {0: W}}";
   for (const std::string word :
        {"007", "1.10", "1e3", "0x1F", "no", "On", "null", "NULL", "2026-12-21", "12:30:45", "nullable"}) {
-    const Settings settings =
-        good(replaced(kPool + "volumes:\n  W:\n    size: 1G\n    serial: W # Comment\n    labels: {W: W}\n" +
-                          "targets:\n  " + kTarget + ": {chap: {user: W, secret: W}, luns: {0: W}}",
-                      "W", word));
+    const Settings settings = good(replaced(form, "W", word));
     const VolumeSettings& volume = settings.volumes.at(0);
     EXPECT_EQ(std::tie(volume.name, volume.options.serial, volume.labels.at(word)), std::tie(word, word, word));
     EXPECT_THAT(settings.targets.at(0).chap, ElementsAre(Chap{word, word}));
@@ -270,7 +269,7 @@ TEST_F(File, PastALimitComesAClearRefusal) {
   EXPECT_EQ(complaint(kPool + "x-a: " + repeated("[", 31) + repeated("]", 31)), "accepted");
   for (const std::string& deep :
        {repeated("[", 32) + repeated("]", 32), repeated("[", 900'000), "\n" + repeated("- ", 5000)}) {
-    EXPECT_THAT(complaint(kPool + "x-a: " + deep), HasSubstr("more than 32 deep"));
+    EXPECT_THAT(complaint("x-a: " + deep), HasSubstr("more than 32 deep"));
   }
   std::string laughs = kPool + "x-0: &0 {a: lol}\n";
   for (int level = 1; level < 40; ++level) {

@@ -223,6 +223,25 @@ TEST_F(Serving, OnlyAFileThatWasLeftHalfMadeIsTakenForOne) {
   EXPECT_EQ(server.number("pool status", "size"), 256 * kMiB);
 }
 
+TEST_F(Serving, ACopyOfAPoolNeverUsesTheOriginalsDevices) {
+  const auto file = [](const std::string& devices) {
+    return std::string(kOneLun) + "pool: {devices: [" + devices + "]}";
+  };
+  server.start(file("{path: old/a, size: 32M}"));
+  server.ok("pool add old/b 32M");
+  LunClient(server).write(0, noise(kMiB, 1));
+  server.stop();
+  tool({"cp", "-r", "old", "new"});
+  server.configure(file("new/a"));
+  EXPECT_THAT(server.refused("serve"), AllOf(HasSubstr("old/b"), HasSubstr("list all its devices")));
+  server.start(file("new/a, new/b"));
+  EXPECT_THAT(changes("config plan"), IsEmpty());
+  server.kill();
+  fs::remove_all(server.folder / "old");
+  server.start(file("new/a"));
+  EXPECT_THAT(LunClient(server).read(0, kMiB), SameBytes(noise(kMiB, 1)));
+}
+
 TEST_F(Serving, AReadOnlyPoolServesItsDataAndIsLeftUntouched) {
   const std::string pool = "pool: {devices: [{path: pool.img, size: 32MiB}]";
   server.start(kOneLun + pool + "}");

@@ -261,7 +261,6 @@ Task<Status> Storage::settle(const PoolNote& noted) {
     for (const engine::DeviceInfo& member : status.devices) TRY(finish_file(member.name));
     const PoolNote note{engine::to_string(status.uuid), config::printable(settings_.pool.devices.front().path)};
     return note == noted ? Status() : write_pool_note(settings_.management, note);
-    return uuid == noted ? Status() : write_pool_note(settings_.management, uuid);
   };
   co_return co_await blocking(write);
 }

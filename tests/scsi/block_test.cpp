@@ -459,7 +459,8 @@ TEST_F(Sanitize, StartsAgainIfARollbackBringsDataBack) {
   volume.unit->contents_replaced();
   for (int piece = 0; piece < 3; ++piece) pass(1s);
   EXPECT_THAT(a.attentions(), ElementsAre("06/28/00"));
-  EXPECT_EQ(a.fetch(read_16(0)), sectors_of('x'));
+  EXPECT_EQ(a(test_unit_ready()), kGood);
+  EXPECT_EQ(disk.contents(0, 512), sectors_of('x'));
 }
 
 TEST_F(Sanitize, AFailureLocksTheMediumUntilAnotherSucceeds) {

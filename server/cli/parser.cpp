@@ -30,6 +30,15 @@ void bind(CLI::App& app, const Argument& argument, Bindings& bindings) {
   bindings.emplace_back(&argument, option);
 }
 
+// CLI11 takes its words last first, and would split "[a,b]" into a list. A NUL, which no word can hold, prevents that.
+std::vector<std::string> guarded_words(int argc, char** argv) {
+  std::vector<std::string> words;
+  for (int at = argc - 1; at > 0; --at) {
+    if (words.emplace_back(argv[at]).ends_with(']')) words.back() += '\0';
+  }
+  return words;
+}
+
 class Parser {
  public:
   Parser() {
@@ -47,7 +56,7 @@ class Parser {
 
   Exit run(int argc, char** argv) {
     try {
-      root_.parse(argc, argv);
+      root_.parse(guarded_words(argc, argv));
     } catch (const CLI::CallForHelp&) {
       print(help_for(words()));
       return Exit::kDone;
@@ -86,7 +95,8 @@ class Parser {
   Invocation::Values values() const {
     Invocation::Values values;
     for (const auto& [argument, option] : bindings_) {
-      if (option->count() > 0) values[argument->name] = option->results();
+      for (const std::string& word : option->results())
+        values[argument->name].push_back(word.substr(0, word.find('\0')));
     }
     return values;
   }

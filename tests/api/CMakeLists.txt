@@ -1,0 +1,9 @@
+coppice_test(api_test coppice_server)
+
+# These drive the real program, through a client and a JSON Schema checker that owe nothing to its code.
+file(GLOB scripts CONFIGURE_DEPENDS *_test.py)
+foreach(script ${scripts})
+  cmake_path(GET script STEM name)
+  add_test(NAME api.${name} COMMAND /usr/bin/python3 -B ${script})
+  set_tests_properties(api.${name} PROPERTIES TIMEOUT 600 ENVIRONMENT COPPICE=$<TARGET_FILE:coppice>)
+endforeach()

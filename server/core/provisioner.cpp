@@ -70,16 +70,18 @@ Task<Result<Plan>> Provisioner::plan(const config::Settings& running, const conf
 
 Task<Result<Plan>> Provisioner::apply(const config::Settings& running, const config::Settings& next,
                                       engine::Progress progress, std::function<void()> committed) {
-  const Result<Work> work = co_await plan_work(running, next, *storage_, *disks_, *targets_, made_);
+  Result<Work> work = co_await plan_work(running, next, *storage_, *disks_, *targets_, made_);
   CO_TRY(work);
+  // A clone takes no time, and its source has to be published first, so it waits for the lock.
+  std::erase_if(work->creations, [](const Work::Volume& volume) { return !volume.settings->from.empty(); });
   Status status = co_await prepare(next, *work, progress);
-  if (status) {
-    const AsyncMutex::Guard guard = co_await changes_->lock();
-    status = co_await commit(running, next, progress);
-    if (status) committed();
+  const AsyncMutex::Guard guard = co_await changes_->lock();
+  if (status) status = co_await commit(running, next, progress);
+  if (status) committed();
+  for (const auto& [name, id] : made_) {
+    std::ignore = co_await disks_->pool().remove(id);  // If the pool has failed, the next start sees to it.
+    disks_->refresh(id, false);
   }
-  // One that cannot be removed now goes when the pool is next opened.
-  for (const auto& [name, id] : made_) std::ignore = co_await disks_->pool().remove(id);
   made_.clear();
   CO_TRY(status);
   co_return work->plan;
@@ -109,12 +111,20 @@ Task<Status> Provisioner::create(const Work::Volume& volume, const engine::Progr
   } else {
     const Result<engine::DiskInfo> source = pool.find(settings.from);
     CO_TRY(source);
+    if (source->provisional) CO_TRY(co_await publish(source->id));
     made = co_await pool.clone(source->id, volume.spec);
   }
   CO_TRY(made);
   made_[settings.name] = *made;
   if (settings.image.empty()) co_return Status();
   co_return co_await import_image(pool, *made, settings.image, progress);
+}
+
+Task<Status> Provisioner::publish(DiskId volume) {
+  const engine::VolumeChange change{.publish = true};
+  CO_TRY(co_await disks_->pool().change_volume(volume, change));
+  disks_->refresh(volume, false);
+  co_return Status();
 }
 
 // The API may have changed things since the first plan, so this makes another. What can be refused comes first.
@@ -128,14 +138,8 @@ Task<Status> Provisioner::commit(const config::Settings& running, const config::
     CO_TRY(co_await pool.change_volume(id, change));
     disks_->refresh(id, targets_->is_lun(id));
   }
-  const engine::VolumeChange publish{.publish = true};
-  for (const config::VolumeSettings& volume : next.volumes) {
-    if (!made_.contains(volume.name)) continue;
-    const DiskId id = made_.at(volume.name);
-    CO_TRY(co_await pool.change_volume(id, publish));
-    made_.erase(volume.name);
-    disks_->refresh(id, false);
-  }
+  for (const auto& [name, id] : made_) CO_TRY(co_await publish(id));
+  made_.clear();
   Targets::Edits edits = target_edits(next, *disks_, *targets_);
   CO_TRY(co_await targets_->apply(std::move(edits)));
   co_await targets_->set_discovery(next.iscsi);

@@ -4,8 +4,8 @@
 
 namespace coppice::server {
 
-// Makes a configuration true. New volumes stay provisional until all of them are whole, so neither a failure nor a
-// crash leaves one behind, and other changes go on while an image is imported. Control loop only, one call at a time.
+// Makes a configuration true. New volumes stay provisional until every image is imported, and other changes go on
+// meanwhile. A failure leaves none of them behind, and a crash only whole ones. Control loop only, one call at a time.
 class Provisioner {
  public:
   // `changes` is held by whoever changes a volume or a target.
@@ -20,13 +20,14 @@ class Provisioner {
  private:
   Task<Status> prepare(const config::Settings& next, const Work& work, const engine::Progress& progress);
   Task<Status> create(const Work::Volume& volume, const engine::Progress& progress);
+  Task<Status> publish(engine::DiskId volume);
   Task<Status> commit(const config::Settings& running, const config::Settings& next, const engine::Progress& progress);
 
   Storage* storage_;
   Disks* disks_;
   Targets* targets_;
   AsyncMutex* changes_;
-  std::map<std::string, engine::DiskId> made_;  // Still provisional.
+  std::map<std::string, engine::DiskId> made_;  // By the call under way, and to be removed if it fails.
 };
 
 }  // namespace coppice::server

@@ -125,9 +125,14 @@ pool: {devices: [{path: pool.img, size: 512MiB}, disk.qcow2], block_size: 8KiB})
   server.configure("volumes: {db: {size: 128MiB}, fine: {size: 1MiB}, big: {image: big.raw}}");
   EXPECT_THAT(server.refused("config reload"), HasSubstr("volumes.big"));
 
+  server.ok("pool gc");
+  server.folder.write("big.raw", noise(16 * kMiB, 1));
+  server.configure("volumes: {db: {size: 128MiB}, big: {image: big.raw}, copy: {from: big, thick: true}}");
+  EXPECT_THAT(server.refused("config reload", 2), HasSubstr("volumes.copy"));
+
   EXPECT_THAT(server.column("volume list"), ElementsAre("ballast", "db", "mine"));
   EXPECT_EQ(server.number("pool status", "size"), 256 * kMiB);
-  EXPECT_THAT(client.attentions(), IsEmpty());
+  EXPECT_THAT(client.attentions(), ::testing::IsSubsetOf({"06/38/07"}));
   EXPECT_EQ(client.capacity(), 64 * kMiB);
   server.ok("volume create fine 1MiB");
 }

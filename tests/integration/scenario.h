@@ -19,11 +19,11 @@ using ::testing::Not;
 // A 64 MiB volume `db` as LUN 0.
 inline constexpr const char* kOneLun = "volumes: {db: {size: 64MiB}}\ntargets: {$TARGET: {luns: {0: db}}}\n";
 
-// Compares without printing megabytes.
+// Says where two long strings differ.
 MATCHER_P(SameBytes, expected, "") {
-  const auto [first, other] = std::ranges::mismatch(arg, expected);
-  *result_listener << "which differs at byte " << first - arg.begin();
-  return first == arg.end() && other == expected.end();
+  if (arg == expected) return true;
+  *result_listener << "which differs at byte " << std::ranges::mismatch(arg, expected).in1 - arg.begin();
+  return false;
 }
 
 inline std::string zeros(std::size_t size) {

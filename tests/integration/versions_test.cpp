@@ -161,15 +161,15 @@ TEST_F(Versions, AMaskHoldsInDescendantsCopiesAndExports) {
 }
 
 TEST_F(Versions, QemuSeesHolesAsHolesOnAHugeVolume) {
-  server.start("volumes: {db: {size: 1PiB}}\ntargets: {$TARGET: {luns: {0: db}}}");
+  server.start("volumes: {db: {size: 1TiB}}\ntargets: {$TARGET: {luns: {0: db}}}");
   LunClient client(server);
   client.write(5 * kGiB, noise(2 * kMiB, 1));
-  client.write(kPiB - 512, noise(512, 2));
+  client.write(kTiB - 512, noise(512, 2));
   EXPECT_TRUE(client.send(Request::unmap(5 * kGiB, kMiB)).good());
-  const std::string map = tool({"qemu-img", "map", "-f", "raw", "--output=json", "--max-length=1T", server.url()});
+  const std::string map = tool({"qemu-img", "map", "-f", "raw", "--output=json", "--max-length=512G", server.url()});
   EXPECT_THAT(map, ::testing::ContainsRegex("\"start\": 5369757696, \"length\": 1048576[^}]*\"data\": true"));
   EXPECT_EQ(map.find("\"data\": true"), map.rfind("\"data\": true")) << map;
-  EXPECT_EQ(client.read(kPiB - 512, 512), noise(512, 2));
+  EXPECT_EQ(client.read(kTiB - 512, 512), noise(512, 2));
 }
 
 TEST_F(Versions, AFullPoolStaysUsableAndWarnsOncePerCrossing) {

@@ -378,6 +378,7 @@ TEST_F(Tasks, LimitsDelayIoButNeitherHeartbeatsNorPathChecksNorAborts) {
 TEST_F(Tasks, ScratchMemoryIsBoundedHoweverManyCommandsWantIt) {
   disk.hold_writes(true);
   std::vector<const Exchange*> fills;
+  fills.reserve(40);
   for (std::uint64_t index = 0; index < 40; ++index) {
     fills.push_back(&a.send(block_16("93 00", {index * 8, 8}, sectors_of('f'))));
   }

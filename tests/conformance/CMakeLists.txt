@@ -1,0 +1,1 @@
+coppice_test(conformance_test coppice_test_support)

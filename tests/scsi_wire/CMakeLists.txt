@@ -1,0 +1,1 @@
+coppice_test(scsi_wire_test coppice_test_support)

@@ -101,9 +101,11 @@ std::optional<std::string> Field::text() const {
     fail("expected a single value; put it in quotes if it holds brackets, braces or \": \"");
   } else if (node_->plain && (typed.starts_with("\u201c") || typed.starts_with("\u2018"))) {
     fail("starts with a curly quote, which YAML takes as part of the text; use straight quotes");
+  } else if (node_->plain && (typed.starts_with("\u00a0") || typed.ends_with("\u00a0"))) {
+    fail("starts or ends with a no-break space; remove it, or put the value in quotes");
   } else if (has_control_character(typed)) {
     fail("holds a line break or another control character; write the value on one line");
-  } else {
+  } else if (is_utf8(typed)) {  // Otherwise parse_yaml() has reported it.
     return typed;
   }
   return std::nullopt;

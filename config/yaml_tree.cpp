@@ -70,7 +70,18 @@ std::string tidy(const std::vector<std::string_view>& lines, bool json, Problems
     const auto is_forbidden = [](unsigned char byte) { return byte < ' ' && byte != '\t'; };
     if (std::ranges::any_of(line, is_forbidden))
       throw Refusal{number, "holds a control character; is this a text file?"};
-    text.append(indent, ' ').append(line).append("\n");
+    if (line.starts_with("```")) {
+      problems.add(number, "", "a Markdown fence was pasted with the text; remove this line");
+      line = "";
+    }
+    text.append(indent, ' ');
+    if (const std::size_t colon = line.find_first_of(":#'\"");
+        colon != std::string_view::npos && line[colon] == ':' && line.substr(colon + 1).starts_with(kNoBreakSpace)) {
+      problems.add(number, line.substr(0, colon), "a no-break space follows the colon; use an ordinary space");
+      text.append(line.substr(0, colon)).append(": ");
+      line.remove_prefix(colon + 1 + kNoBreakSpace.size());
+    }
+    text.append(line).append("\n");
   }
   // yaml-cpp takes a quotation that is never closed for good if the text ends with a line break.
   return text + "#";
@@ -304,13 +315,14 @@ std::shared_ptr<const Node> parse_yaml(std::string_view bytes, Problems& problem
     refuse_runaway_brackets(lines);
     const std::string text = tidy(lines, decoded.starts_with('{'), problems);
     std::istringstream input("\xef\xbb\xbf" + text);  // The mark keeps yaml-cpp from guessing at the encoding again.
+    const bool mended = problems.count() > 0;
     TreeBuilder builder(text, problems);
     try {
       for (YAML::Parser parser(input); parser.HandleNextDocument(builder);) {
       }
       return builder.root();
     } catch (const YAML::Exception& error) {
-      explain(error, builder, lines, problems);
+      if (!mended) explain(error, builder, lines, problems);  // Otherwise our guess at the indentation may be at fault.
     }
   } catch (const Refusal& refusal) {
     problems.add(refusal.line, "", refusal.message);

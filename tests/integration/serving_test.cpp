@@ -141,6 +141,25 @@ TEST_F(Serving, PrintsHowToAttachAndTellsSystemdOfEachState) {
   close(manager);
 }
 
+// The default ports are fixed, so this runs in a network of its own.
+TEST_F(Serving, WithoutAFileItServesOneLunFromAFolderOfItsOwn) {
+  const std::string script = R"(set -e
+    PATH=$PATH:/sbin
+    ip link set lo up
+    "$0" serve >greeting &
+    until grep -q 'Web page' greeting; do kill -0 $!; sleep 0.05; done
+    iscsi-readcapacity16 --size "iscsi://127.0.0.1/$(grep -m 1 ^iqn greeting)/0"
+    "$0" config reload
+    "$0" volume list
+    kill $!
+    wait $!)";
+  EXPECT_THAT(tool({"unshare", "--map-root-user", "--net", "/bin/bash", "-c", script, server.how.arguments[0]}),
+              AllOf(HasSubstr("10737418240\n"), HasSubstr("No changes"), HasSubstr("disk0")));
+  EXPECT_THAT(server.folder.read("greeting"),
+              AllOf(HasSubstr("-p 127.0.0.1:3260 --login"), HasSubstr("127.0.0.1:8260")));
+  EXPECT_TRUE(server.folder.has("coppice-data/pool.img") && server.folder.has("coppice-data/token"));
+}
+
 TEST_F(Serving, StopsCleanlyUnderLoad) {
   server.start(kOneLun);
   VerifiedLoad load(server, {}, 0, 1);

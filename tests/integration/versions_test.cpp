@@ -209,6 +209,38 @@ TEST_F(Versions, AFullPoolStaysUsableAndWarnsOncePerCrossing) {
   expect_sound_pool();
 }
 
+TEST_F(Versions, AFullFileSystemUnderASparsePoolIsNoSpaceUntilItHasRoomAgain) {
+  const Launch plain = server.how;
+  server.how.arguments = {
+      "unshare",
+      "--map-root-user",
+      "--mount",
+      "/bin/bash",
+      "-c",
+      R"(mkdir small && mount -t tmpfs -o size=160m none small && fallocate -l 80M small/filler && exec "$0" "$@")",
+      plain.arguments[0]};
+  server.start(
+      "volumes: {db: {size: 512MiB}}\ntargets: {$TARGET: {luns: {0: db}}}\n"
+      "pool: {devices: [{path: small/pool.img, size: 1GiB}]}");
+  server.how = plain;
+  LunClient client(server);
+  const std::string chunk = noise(kMiB, 1);
+  std::uint64_t end = 0;
+  Answer answer;
+  while ((answer = client.insist(Request::write(end, chunk))).good()) end += kMiB;
+  EXPECT_EQ(answer.outcome, "07/27/07");
+  EXPECT_TRUE(client.insist(Request::flush()).good());
+  EXPECT_THAT(client.read(end - kMiB, kMiB), SameBytes(chunk));
+  client.write(0, noise(kMiB, 2));
+  EXPECT_TRUE(client.insist(Request::unmap(kMiB, kMiB)).good());
+
+  ASSERT_TRUE(std::filesystem::remove("/proc/" + std::to_string(server.process().id()) + "/cwd/small/filler"));
+  for (const std::uint64_t goal = end + 8 * kMiB; end < goal; end += kMiB) {
+    ASSERT_TRUE(wait_until([&] { return client.insist(Request::write(end, chunk)).good(); }));
+  }
+  EXPECT_THAT(client.read(0, kMiB), SameBytes(noise(kMiB, 2)));
+}
+
 TEST_F(Versions, SpaceComesBackRoundAfterRound) {
   server.start("targets: {$TARGET: {}}");
   server.ok("volume create db 64MiB");

@@ -7,6 +7,7 @@
 #include <poll.h>
 
 #include <atomic>
+#include <csignal>
 
 #include "base/bytes.h"
 
@@ -82,6 +83,7 @@ Request Request::vpd_page(std::uint8_t page) { return {{0x12, 1, page, 4, 0, 0},
 LunClient::LunClient(const TestServer& server, const Login& login)
     : context_(iscsi_create_context(login.name.c_str())), lun_(login.lun) {
   static std::atomic<std::uint32_t> sessions = 0;
+  std::signal(SIGPIPE, SIG_IGN);  // libiscsi may write to a connection that the target has closed.
   iscsi_set_isid_random(context_, ++sessions, 0);
   iscsi_set_targetname(context_, login.target.c_str());
   iscsi_set_session_type(context_, ISCSI_SESSION_NORMAL);

@@ -147,6 +147,7 @@ TEST_F(Serving, WithoutAFileItServesOneLunFromAFolderOfItsOwn) {
     PATH=$PATH:/sbin
     ip link set lo up
     "$0" serve >greeting &
+    trap 'kill $! 2>/dev/null || true' EXIT
     until grep -q 'Web page' greeting; do kill -0 $!; sleep 0.05; done
     iscsi-readcapacity16 --size "iscsi://127.0.0.1/$(grep -m 1 ^iqn greeting)/0"
     "$0" config reload

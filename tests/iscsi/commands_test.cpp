@@ -292,7 +292,10 @@ TEST_F(Malformed, RandomDamageNeverBreaksTheTarget) {
                       fresh.request(0x46, 0x80)}) {
         // The operation code stays: a random one could start a long SANITIZE.
         const char operation = pdu.header[32];
-        while (random() % 3 == 0) pdu.header[random() % 48] ^= static_cast<char>(1 << random() % 8);
+        while (random() % 3 == 0) {
+          const Field byte{random() % 48, 1};
+          pdu.set(byte, pdu[byte] ^ (1U << random() % 8));
+        }
         pdu.header[32] = operation;
         fresh.send(pdu);
         if (random() % 2 == 0) fresh.has_output();

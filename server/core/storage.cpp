@@ -10,6 +10,7 @@
 
 #include "base/buffer.h"
 #include "config/text.h"
+#include "server/core/device_lock.h"
 #include "server/core/log.h"
 
 namespace coppice::server {
@@ -123,7 +124,7 @@ Task<Status> Storage::start(Mode mode) {
 
 Result<std::shared_ptr<engine::Device>> Storage::open_device(const std::string& path) const {
   const config::PoolSettings& pool = settings_.pool;
-  return engine::open_file_device(
+  return open_device_patiently(
       path,
       {.direct = pool.direct, .read_only = pool.read_only, .io_uring = pool.backend != config::Backend::kThreads});
 }

@@ -1,4 +1,6 @@
 // Starting, stopping and serving, on every kind of device.
+#include <fcntl.h>
+#include <sys/file.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -199,6 +201,18 @@ TEST_F(Serving, AFileThatIsNoPoolIsFormattedOnlyOnRequest) {
   server.ok("pool format --force");
   server.start();
   EXPECT_EQ(LunClient(server).read(0, 4096), zeros(4096));
+}
+
+TEST_F(Serving, WaitsForALockThatOutlivesItsProcessButNotForARunningServer) {
+  server.start(kOneLun);
+  EXPECT_THAT(server.refused("serve"), AllOf(HasSubstr("in use"), Not(HasSubstr("waiting"))));
+  server.stop();
+  const int file = open((server.folder / "pool.img").c_str(), O_RDONLY | O_CLOEXEC);
+  ASSERT_EQ(flock(file, LOCK_EX), 0);
+  server.launch();
+  EXPECT_TRUE(server.wait_for_log("to be released"));
+  close(file);
+  EXPECT_TRUE(server.wait_for_log("serving pool"));
 }
 
 TEST_F(Serving, NoBlankOrForeignPoolStandsInForAMissingOne) {

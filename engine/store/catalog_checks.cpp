@@ -95,7 +95,8 @@ Result<std::uint64_t> Catalog::check(const CreateRecord& record) const {
   const Version& source = **found;
   const Volume& origin = *source.volume;
   const std::uint64_t size = spec.size == 0 ? source.size : spec.size;
-  if (origin.provisional) return Error(ErrorCode::kBusy, fmt::format("{} is still being filled", origin.name));
+  if (origin.provisional && !spec.provisional)
+    return Error(ErrorCode::kBusy, fmt::format("{} is still being filled", origin.name));
   if (size < source.size) {
     return invalid(fmt::format("a clone cannot be smaller than {}, which has {} bytes", name_of(source), source.size));
   }

@@ -74,7 +74,7 @@ Task<> SpaceMap::load(Lock& lock, RegionId id, Bitmap& bitmap) {
       assign_bits(bitmap.stored, kMapSlots, usable(id), true);
       Region& damaged = region(id);
       live_ += damaged.free;
-      free_ -= std::min<std::uint64_t>(free_, std::exchange(damaged.free, 0));
+      free_ -= std::exchange(damaged.free, 0);
       damaged.used = usable(id);
       touch(id, epoch_);
     }
@@ -142,8 +142,6 @@ void SpaceMap::mark_claimed(Run run) {
 }
 
 Task<Status> SpaceMap::claim(Lock& lock, std::uint32_t count, Runs& runs) {
-  const auto full = [] { return Error(ErrorCode::kNoSpace, "the pool is full"); };
-  if (count > free_) co_return full();
   free_ -= count;
   while (count > 0) {
     const Run run = next_run(cursor_, 1, count);
@@ -154,8 +152,11 @@ Task<Status> SpaceMap::claim(Lock& lock, std::uint32_t count, Runs& runs) {
     } else if (emptiest()) {
       co_await open_next(lock, cursor_, region_blocks_ / 4);
     } else {  // A damaged bitmap took what we were promised.
+      const Status backed = co_await back(lock, count);
+      if (backed) continue;
+      free_ += count;
       for (const Run& taken : std::exchange(runs, {})) abandon(taken);
-      co_return full();
+      co_return backed;
     }
   }
   co_return {};

@@ -47,7 +47,7 @@ class SpaceMap {
   std::uint64_t capacity() const { return capacity_; }
   std::uint64_t backed() const { return backed_; }
   std::uint64_t live() const { return live_; }
-  std::uint64_t free() const { return free_; }
+  std::uint64_t free() const { return std::max<std::int64_t>(0, free_); }
   std::uint64_t claimed() const { return claimed_ - spare_.size(); }
   std::uint64_t pending() const { return epoch_.released_blocks + quarantined_; }
   std::uint64_t damaged_maps() const { return damaged_maps_; }
@@ -166,7 +166,7 @@ class SpaceMap {
   std::uint64_t capacity_ = 0;
   std::uint64_t backed_ = 0;
   std::uint64_t live_ = 0;  // Committed and not released.
-  std::uint64_t free_ = 0;  // In backed regions, and not promised to a claim that is waiting.
+  std::int64_t free_ = 0;   // In backed regions, less what waiting claims were promised.
   std::uint64_t claimed_ = 0;
   std::uint64_t quarantined_ = 0;  // Released before the cut of the checkpoint that is running.
   std::uint64_t damaged_maps_ = 0;

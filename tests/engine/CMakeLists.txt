@@ -1,3 +1,9 @@
-coppice_test(engine_test coppice_engine)
-# The simulations are the one place where test code is worth optimising.
-set_source_files_properties(simulation.cpp model.cpp PROPERTIES COMPILE_OPTIONS -O1)
+add_library(engine_history STATIC history/history.cpp history/model.cpp history/simulation.cpp history/workload.cpp)
+target_link_libraries(engine_history PUBLIC coppice_engine)
+# The one place where test code is worth optimising.
+if(CMAKE_BUILD_TYPE STREQUAL "Release")
+  target_compile_options(engine_history PRIVATE -O1)
+endif()
+
+coppice_test(engine_test engine_history)
+add_subdirectory(mutants)

@@ -3,7 +3,7 @@
 #include <cstdlib>
 #include <iostream>
 
-#include "tests/engine/history.h"
+#include "tests/engine/history/history.h"
 
 namespace coppice::testing {
 namespace {
@@ -44,19 +44,6 @@ TEST_P(Crash, EveryPromiseHoldsThroughRandomHistories) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Shard, Crash, ::testing::Range(0, kShards));
-
-class Teeth : public ::testing::TestWithParam<Sabotage> {};
-
-TEST_P(Teeth, AHistoryNoticesAFlushThatDoesNothing) {
-  std::string fault;
-  std::uint64_t seed = 0;
-  while (fault.empty() && seed < 100) fault = run_history(++seed, GetParam()).fault;
-  std::cout << "seed " << seed << ": " << fault << '\n';
-  EXPECT_NE(fault, "");
-}
-
-INSTANTIATE_TEST_SUITE_P(Sabotaged, Teeth,
-                         ::testing::Values(Sabotage::kSkipEveryFlush, Sabotage::kSkipSuperblockFlush));
 
 }  // namespace
 }  // namespace coppice::testing

@@ -5,12 +5,8 @@
 
 namespace coppice::testing {
 
-// Ways to break the engine's assumptions from outside, to show that a history notices.
-enum class Sabotage : std::uint8_t {
-  kNone,
-  kSkipEveryFlush,
-  kSkipSuperblockFlush,  // The flush that follows a superblock.
-};
+// Whether the simulated disks do what a flush asks.
+enum class Flushes : std::uint8_t { kHonest, kIgnored };
 
 struct HistoryResult {
   std::string fault;  // Empty if every promise held.
@@ -24,6 +20,6 @@ struct HistoryResult {
 // Runs random operations, several at a time, on a pool of a random shape; kills the process or cuts the power at random
 // points; and after each recovery compares every disk with the model and runs the pool's check. At the end it deletes
 // everything, and the pool must be empty.
-HistoryResult run_history(std::uint64_t seed, Sabotage sabotage = Sabotage::kNone);
+HistoryResult run_history(std::uint64_t seed, Flushes flushes = Flushes::kHonest);
 
 }  // namespace coppice::testing

@@ -1,4 +1,4 @@
-#include "tests/engine/model.h"
+#include "tests/engine/history/model.h"
 
 namespace coppice::testing {
 namespace {

@@ -111,8 +111,7 @@ struct SimProcess {
   std::uint64_t steps_left = UINT64_MAX;  // A call takes two. The process dies at the last.
   // Asked of each call as it starts: should it fail?
   std::function<bool(Call, std::uint64_t offset)> fails;
-  // Asked of each flush, with the offset of the last write: should it pretend? For showing that tests notice.
-  std::function<bool(std::uint64_t offset)> skips_flush;
+  bool ignores_flushes = false;
 
   std::uint64_t reads = 0;
   std::uint64_t bytes_read = 0;

@@ -1,4 +1,4 @@
-#include "tests/engine/simulation.h"
+#include "tests/engine/history/simulation.h"
 
 namespace coppice::testing {
 namespace {
@@ -27,7 +27,6 @@ class SimDevice final : public engine::Device {
     check_range(offset, data.size());
     CO_TRY(co_await begin(Call::kWrite, offset));
     process_->bytes_written += data.size();
-    last_write_ = offset;
     const std::size_t part = process_->random.below(data.size() / SimDisk::kSector + 1) * SimDisk::kSector;
     disk_->write(offset, data.first(part));
     CO_TRY(co_await step());
@@ -37,11 +36,10 @@ class SimDevice final : public engine::Device {
 
   Task<Status> flush() override {
     const std::uint64_t until = disk_->clock();
-    const bool skip = process_->skips_flush && process_->skips_flush(last_write_);
     CO_TRY(co_await begin(Call::kFlush, 0));
     ++process_->flushes;
     CO_TRY(co_await step());
-    if (!skip) disk_->flush(until);
+    if (!process_->ignores_flushes) disk_->flush(until);
     co_return {};
   }
 
@@ -85,7 +83,6 @@ class SimDevice final : public engine::Device {
 
   std::shared_ptr<SimProcess> process_;
   std::shared_ptr<SimDisk> disk_;
-  std::uint64_t last_write_ = 0;
 };
 
 }  // namespace

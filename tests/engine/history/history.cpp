@@ -1,7 +1,7 @@
-#include "tests/engine/history.h"
+#include "tests/engine/history/history.h"
 
 #include "base/buffer.h"
-#include "tests/engine/workload.h"
+#include "tests/engine/history/workload.h"
 
 namespace coppice::testing {
 namespace {
@@ -40,7 +40,7 @@ std::set<std::string> outline(const Pool& pool) {
 
 class History {
  public:
-  History(std::uint64_t seed, Sabotage sabotage) : world_(seed), sabotage_(sabotage) {}
+  History(std::uint64_t seed, Flushes flushes) : world_(seed), flushes_(flushes) {}
 
   HistoryResult run() {
     format();
@@ -93,10 +93,7 @@ class History {
         return attach(world_.process, *std::ranges::find(world_.disks, name, &SimDisk::name));
       };
       const Devices devices = start_process();
-      world_.process->skips_flush = [this](std::uint64_t last_write) {
-        return sabotage_ == Sabotage::kSkipEveryFlush ||
-               (sabotage_ == Sabotage::kSkipSuperblockFlush && last_write < kMiB);
-      };
+      world_.process->ignores_flushes = flushes_ == Flushes::kIgnored;
       if (random.one_in(2)) world_.process->steps_left = 1 + random.below(random.of<std::uint64_t>({40, 120, 400}));
       Result<std::unique_ptr<Pool>> opened = run(Pool::open(devices, options));
       if (world_.worked(opened, "open")) {
@@ -242,13 +239,13 @@ class History {
   }
 
   World world_;
-  Sabotage sabotage_;
+  Flushes flushes_;
   PoolStatus empty_;
   bool power_was_cut_ = false;
 };
 
 }  // namespace
 
-HistoryResult run_history(std::uint64_t seed, Sabotage sabotage) { return History(seed, sabotage).run(); }
+HistoryResult run_history(std::uint64_t seed, Flushes flushes) { return History(seed, flushes).run(); }
 
 }  // namespace coppice::testing

@@ -1,4 +1,4 @@
-#include "tests/engine/workload.h"
+#include "tests/engine/history/workload.h"
 
 #include "base/buffer.h"
 

@@ -6,9 +6,9 @@
 #include <set>
 
 #include "engine/pool.h"
-#include "tests/engine/history.h"
-#include "tests/engine/model.h"
-#include "tests/engine/simulation.h"
+#include "tests/engine/history/history.h"
+#include "tests/engine/history/model.h"
+#include "tests/engine/history/simulation.h"
 
 namespace coppice::testing {
 

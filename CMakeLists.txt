@@ -14,6 +14,7 @@ add_subdirectory(engine)
 add_subdirectory(protocol)
 add_subdirectory(config)
 add_subdirectory(server)
+add_subdirectory(deploy)
 
 if(COPPICE_TESTS)
   enable_testing()

@@ -6,11 +6,15 @@ WORKDIR /source
 COPY deploy/install-packages deploy/packages.txt deploy/
 RUN deploy/install-packages deploy/packages.txt
 COPY . .
-RUN cmake -S . -B build -G Ninja -DCMAKE_BUILD_TYPE=Release \
+# The options are those of tests/run, so its cache, mounted at CCACHE_DIR and with the same LANG, spares the compiling.
+ARG BUILD_TYPE=Release
+ARG CCACHE_DIR=/var/cache/ccache
+ARG LANG
+# runtime-packages.txt gets the packages that own the libraries which the program loads.
+RUN cmake -S . -B build -G Ninja -DCMAKE_BUILD_TYPE="$BUILD_TYPE" -DCOPPICE_WERROR=ON \
  && cmake --build build --target coppice --parallel "$(nproc)" \
- && strip build/coppice
-# The packages that own the libraries which the program loads.
-RUN ldd build/coppice | awk '$2 == "=>" { print "*/" $1 }' | xargs dpkg-query --search \
+ && strip build/coppice \
+ && ldd build/coppice | awk '$2 == "=>" { print "*/" $1 }' | xargs dpkg-query --search \
   | cut -d : -f 1 | sort -u >runtime-packages.txt
 
 FROM ${BASE}

@@ -32,7 +32,7 @@ export function setToken(token) {
 /** @param {string} path @param {RequestInit} [options] @param {Record<string, string>} [headers] */
 async function send(path, options = {}, headers = {}) {
   const authorization = `Bearer ${sessionStorage.getItem(TOKEN)}`;
-  if (/[^ -~]/.test(authorization)) throw new Refusal(401, "The token is wrong: it has characters that none has");
+  if (/[^ -~]/.test(authorization)) throw new Refusal(401, "The token is wrong: it has a character that is not ASCII.");
   const response = await fetch(path, {...options, headers: {...headers, authorization}}).catch(() => {
     throw new Error("The server does not answer.");
   });

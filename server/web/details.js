@@ -56,11 +56,13 @@ export class Details {
   describe(disk, detail) {
     const {parent} = disk;
     const kind = disk.kind === "snapshot" ? "Snapshot" : detail && (detail.thick ? "Thick volume" : "Thin volume");
+    // The two sizes are read at different moments, and the part must not seem larger than the whole.
+    const alone = detail ? format.size(Math.min(detail.exclusive, disk.used)) : "…";
     return facts([
       ["Kind", disk.deleted ? "Deleted volume; its snapshots are kept" : kind || "Volume"],
       ["Size", !disk.deleted && format.size(disk.size)],
       ["Data", !disk.deleted && format.size(disk.used)],
-      ["Held by it alone", detail ? format.size(detail.exclusive) : "…"],
+      ["Held by it alone", alone],
       ["Created", format.time(disk.created)],
       ["Descends from", parent !== null && button(parent, "link", () => this.tree.reveal(parent))],
       ["Snapshots", detail && detail.snapshots !== undefined && format.whole(detail.snapshots)],

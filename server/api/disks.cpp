@@ -72,7 +72,7 @@ json::object volume_view(server::Service& service, const DiskInfo& volume) {
                {"write_cache", write_cache_name(details.write_cache)},
                {"limits", json::object{{"iops", details.limits.iops}, {"bandwidth", details.limits.bandwidth}}},
                {"schedule", schedule_view(details.snapshots)},
-               {"warn_at", details.warn_at},
+               {"warn_at", percent_value(details.warn_at)},
                {"warning", details.warning},
                {"naa", details.naa},
                {"serial", details.serial}});

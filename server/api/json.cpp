@@ -18,6 +18,11 @@ std::string to_json(const json::value& value) { return valid_utf8(json::serializ
 
 json::value text_or_null(const std::string& text) { return text.empty() ? json::value() : json::value(text); }
 
+json::value percent_value(double percent) {
+  const auto whole = static_cast<std::int64_t>(percent);
+  return static_cast<double>(whole) == percent ? json::value(whole) : json::value(percent);
+}
+
 json::array to_array(const std::vector<std::string>& texts) { return json::array(texts.begin(), texts.end()); }
 
 View View::operator[](std::string_view key) const {

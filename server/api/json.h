@@ -20,6 +20,8 @@ std::string to_json(const json::value& value);
 
 // Null for an empty string.
 json::value text_or_null(const std::string& text);
+// An integer where it can be, since Boost.JSON would write 80.0 as 8E1.
+json::value percent_value(double percent);
 json::array to_array(const std::vector<std::string>& texts);
 
 // Reads a JSON value that outlives it. What is missing, null or of another type reads as empty, zero or false.

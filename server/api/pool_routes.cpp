@@ -21,7 +21,7 @@ json::object pool_view(server::Service& service) {
           {"reclaiming", pool.reclaiming},
           {"reserved", pool.reserved},
           {"pending_deletions", pool.pending_deletions},
-          {"warn_at", service.settings().pool.warn_at},
+          {"warn_at", percent_value(service.settings().pool.warn_at)},
           {"warning", service.pool_warning()},
           {"read_only", pool.read_only},
           {"failure", text_or_null(pool.failure)},

@@ -118,7 +118,8 @@ void set(Invocation& in) {
     if (mode != "auto" && mode != "on" && mode != "off") throw Stop(Exit::kUsage, "--write-cache is auto, on or off");
     change["write_cache"] = mode;
   }
-  if (in.has("--warn-at")) change["warn_at"] = or_stop(config::parse_percent(in.text("--warn-at")), Exit::kUsage);
+  if (in.has("--warn-at"))
+    change["warn_at"] = api::percent_value(or_stop(config::parse_percent(in.text("--warn-at")), Exit::kUsage));
   if (in.has("--naa")) change["naa"] = in.text("--naa");
   if (in.has("--serial")) change["serial"] = in.text("--serial");
   update(in, change, "Settings", [](View) { return std::string("changed"); });

@@ -1,4 +1,4 @@
-coppice_test(api_test coppice_server)
+coppice_test(api_test coppice_server coppice_test_support)
 
 # These drive the real program, through a client and a JSON Schema checker that owe nothing to its code.
 file(GLOB scripts CONFIGURE_DEPENDS *_test.py)

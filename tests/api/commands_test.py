@@ -232,6 +232,8 @@ class Images(ServerTest):
 
     def test_an_import_that_does_not_fit_leaves_nothing_and_a_full_pool_still_exports(self):
         self.cli("volume", "import", "small", str(self.image("small.raw", 4 * KIB, {0: b"s"})))
+        self.cli("snapshot", "create", "small@a")
+        self.cli("target", "create", TARGET)
         self.cli("volume", "create", "filler", str(self.cli_json("pool", "status")["free"] - 4 * MIB), "--thick")
         self.image("in.raw", 16 * MIB, {0: b"a" * 16 * MIB})
         self.refused(1, "full|space", "volume", "import", "db", "in.raw")
@@ -242,8 +244,20 @@ class Images(ServerTest):
         for size in (MIB, 64 * KIB, 4 * KIB):
             while self.request("PUT", f"/v1/imports/{begun}/data?offset={offset}", b"r" * size).status == 200:
                 offset += size
+        names = (f"v{number}" for number in range(100000))
+        for labels in ({str(key): "x" * KIB for key in range(15)}, {}):
+            while self.request("POST", "/v1/volumes", {"name": next(names), "size": 1, "labels": labels}).status == 201:
+                pass
         self.cli("volume", "export", "small", "out.raw")
         self.assertEqual((self.folder / "out.raw").read_bytes(), b"s" + bytes(4 * KIB - 1))
+
+        # With no room for a clone the volume itself is read, so nothing may change it meanwhile.
+        export = self.api("POST", "/v1/exports", {"source": "small"})["id"]
+        self.refused(1, "being exported", "rollback", "small@a")
+        self.api("DELETE", f"/v1/imports/{begun}")
+        self.cli("pool", "gc")
+        self.cli("lun", "map", TARGET, "1", "small")
+        self.assertEqual(self.request("GET", f"/v1/exports/{export}/data?offset=0&length=1").status, 409)
 
     def test_a_read_only_pool_exports(self):
         source = self.image("in.raw", 4 * KIB, {0: b"s"})
@@ -329,6 +343,7 @@ class Serving(ServerTest):
     def test_the_pool_grows_and_jobs_can_be_left_running(self):
         status = self.cli_json("pool", "status")
         self.assertEqual(status["size"], sum(pick(status, "used", "free", "reserved", "reclaiming")))
+        self.assertIn('"warn_at":80,', self.cli("pool", "status", "--json"))
         self.assertGreater(self.cli_json("pool", "grow", "512M")["free"], status["free"] + 200 * MIB)
         self.cli("pool", "add", "second.img", "64M")
         self.refused(1, "device", "pool", "grow", "1G")

@@ -115,6 +115,9 @@ int run(int argc, char** argv) {
   } catch (const Stop& stop) {
     complain(stop.what());
     return static_cast<int>(stop.status());
+  } catch (const std::exception& failure) {  // A library's, such as for want of memory or descriptors.
+    complain(failure.what());
+    return static_cast<int>(Exit::kFailed);
   }
 }
 

@@ -24,7 +24,11 @@ class Stop : public std::runtime_error {
 template <class T>
 T or_stop(Result<T> result, Exit status = Exit::kFailed) {
   if (!result) throw Stop(status, result.error().message);
-  if constexpr (!std::is_void_v<T>) return std::move(*result);
+  return std::move(*result);
+}
+
+inline void or_stop(const Status& status) {
+  if (!status) throw Stop(Exit::kFailed, status.error().message);
 }
 
 }  // namespace coppice::cli

@@ -38,7 +38,8 @@ Result<Origin> parse_origin(std::string_view url) {
   }
   const std::uint16_t usual_port = origin.tls ? 443 : 80;
   origin.port = parsed->has_port() ? parsed->port_number() : usual_port;
-  if (origin.host.empty() || origin.port == 0) return refusal;
+  const bool escaped = parsed->encoded_host().find('%') != std::string_view::npos;
+  if (origin.host.empty() || escaped || origin.port == 0) return refusal;
   return origin;
 }
 

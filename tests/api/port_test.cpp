@@ -128,7 +128,8 @@ TEST(OriginTest, OnlyLoopbackIsFitForAPlainToken) {
   for (const char* url : {"http://192.0.2.7", "http://[2001:db8::1]:1", "http://localhost.example", "http://0.0.0.0"}) {
     EXPECT_FALSE(is_loopback(parse_origin(url)->host)) << url;
   }
-  for (const char* url : {"ftp://host", "http://", "http://host:65536", "http://user@host", "http://host/v1"}) {
+  for (const char* url :
+       {"ftp://host", "http://", "http://host:65536", "http://user@host", "http://a%0d%0ab", "http://host/v1"}) {
     EXPECT_FALSE(parse_origin(url)) << url;
   }
 }

@@ -38,7 +38,7 @@ Result<Origin> parse_origin(std::string_view url) {
   }
   const std::uint16_t usual_port = origin.tls ? 443 : 80;
   origin.port = parsed->has_port() ? parsed->port_number() : usual_port;
-  const bool escaped = parsed->encoded_host().find('%') != std::string_view::npos;
+  const bool escaped = parsed->encoded_host().contains('%');
   if (origin.host.empty() || escaped || origin.port == 0) return refusal;
   return origin;
 }

@@ -1,6 +1,7 @@
 """The web page of a real server, in Chromium. With SCREENSHOTS set to a folder, tests leave pictures there."""
 import os
 import shutil
+import tempfile
 import time
 
 from selenium import webdriver
@@ -37,7 +38,9 @@ class PageTest(ServerTest):
         for flag in FLAGS + (["--no-sandbox"] if os.geteuid() == 0 else []):
             options.add_argument(flag)
         options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-        cls.browser = webdriver.Chrome(service=Service(shutil.which("chromedriver")), options=options)
+        scratch = cls.enterClassContext(tempfile.TemporaryDirectory(prefix="coppice-web-", ignore_cleanup_errors=True))
+        service = Service(shutil.which("chromedriver"), env={**os.environ, "TMPDIR": scratch})
+        cls.browser = webdriver.Chrome(service=service, options=options)
         cls.addClassCleanup(cls.browser.quit)
 
     def setUp(self):

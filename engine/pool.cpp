@@ -65,6 +65,7 @@ Task<Result<std::vector<DiskId>>> submit(Store& store, Lock& lock, const Change&
     const auto needed = static_cast<std::int64_t>(*owed + growth - allowance);
     if (*owed + growth > 0 && store.available() < needed) {
       const Status secured = co_await store.secure(lock, needed);
+      store.note_activity();  // If this comes to nothing, going idle hands back the regions that it took.
       if (!secured) co_return secured.error().code == ErrorCode::kNoSpace ? no_room(store, *owed) : secured.error();
       continue;
     }

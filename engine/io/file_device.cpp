@@ -49,7 +49,8 @@ class FileDevice final : public Device {
       if (alignment_ > 4096) return Error(ErrorCode::kUnsupported, fmt::format("{} has sectors over 4 KiB", path_));
     }
     TRY(resize(options.create_size.value_or(0)));
-    return options.create_size ? sync_folder() : Status();
+    if (!options.create_size) return {};
+    return fsync(descriptor_) == 0 ? sync_folder() : failure("flush", errno);
   }
 
   std::string name() const override { return path_; }
@@ -149,6 +150,7 @@ class FileDevice final : public Device {
     return {};
   }
 
+  // It does not flush: that could swallow a write error which the next flush() must report.
   Status resize(std::uint64_t least) {
     const off_t end = lseek(descriptor_, 0, SEEK_END);
     if (end < 0) return failure("measure", errno);
@@ -158,8 +160,7 @@ class FileDevice final : public Device {
       return Error(ErrorCode::kInvalid,
                    fmt::format("{} has only {} bytes; enlarge the block device first", path_, end));
     }
-    if (ftruncate(descriptor_, static_cast<off_t>(least)) != 0 || fsync(descriptor_) != 0)
-      return failure("enlarge", errno);
+    if (ftruncate(descriptor_, static_cast<off_t>(least)) != 0) return failure("enlarge", errno);
     size_ = least;
     return {};
   }

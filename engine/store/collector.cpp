@@ -8,6 +8,7 @@ namespace {
 constexpr std::size_t kNodesPerStep = 32;
 constexpr std::size_t kDoubtsPerBreath = 64;
 constexpr std::size_t kFewDoubts = 64;
+constexpr int kMostStalls = 300;  // A second apart. After that the node counts as lost, so that other deletions go on.
 // What waits to be erased is one catalogue entry, which must fit in the reserves of a full pool.
 constexpr std::size_t kErasingRunsWhenFull = 128;
 constexpr std::size_t kErasingRuns = 4096;
@@ -26,7 +27,7 @@ Task<> Collector::step(Lock& lock) {
 Task<> Collector::settle(Lock& lock) {
   std::map<BlockNo, Doubt>& doubts = store_.forest.doubts();
   if (doubts.size() > kFewDoubts) co_await judge(lock);
-  store_.cutting = true;  // Writers wait, or they could raise new doubts for ever.
+  store_.cutting = true;  // Whoever could raise more waits.
   while (!doubts.empty()) co_await judge(lock);
   store_.cutting = false;
   store_.catalog.tidy();
@@ -45,7 +46,8 @@ Task<> Collector::judge(Lock& lock) {
     const int level = doubt.level + 1;
     Candidates candidates{level, round_down(doubt.position, store_.geometry.span(level))};
     candidates.slots.emplace_back(store_.geometry.slot(level, doubt.position), doubt.pointer);
-    co_await strike_shared(store_, lock, *doubt.dropper, candidates);
+    const Status asked = co_await strike_shared(store_, lock, *doubt.dropper, candidates);
+    static_cast<void>(asked);  // The cut cannot wait for the device. At worst this one block is leaked.
     if (!candidates.slots.empty()) {
       store_.forest.release(*doubt.dropper, doubt.level, doubt.pointer);
       ++collected_;
@@ -66,8 +68,10 @@ Task<> Collector::advance(Lock& lock) {
     if (const auto tally = erased_.find(dying.id); tally != erased_.end() && level == 0) ++tally->second;
   };
   SoleWalk walk(store_, dying, dying.cursor, let_go);
-  const bool finished = co_await walk.run(lock, dying.erase ? 1 : kNodesPerStep);
-  if (!walk.status()) store_.blocks.log(Severity::kError, "space is lost below " + walk.status().error().message);
+  const bool finished = co_await walk.run(lock, dying.erase ? 1 : kNodesPerStep, stalls_ < kMostStalls);
+  stalls_ = walk.stalled() ? stalls_ + 1 : 0;
+  if (!walk.status() && !walk.stalled())
+    store_.blocks.log(Severity::kError, "space is lost below " + walk.status().error().message);
   store_.catalog.touch(dying);
   if (finished) store_.catalog.make_ghost();
 

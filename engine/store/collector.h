@@ -15,6 +15,8 @@ class Collector {
   bool has_work() const { return !store_.forest.doubts().empty() || !store_.catalog.doomed().empty(); }
   // Judges the doubts that wait now, then takes the oldest deletion a little further.
   Task<> step(Lock& lock);
+  // Whether the last step met a device that failed to read, and the next should wait a while.
+  bool stalled() const { return stalls_ > 0; }
   // Returns, under the lock, when no doubt is left.
   Task<> settle(Lock& lock);
   // Overwrites and releases Store::erasing, which a checkpoint has just stored.
@@ -31,6 +33,7 @@ class Collector {
   Store& store_;
   std::map<DiskId, std::uint64_t> erased_;
   std::uint64_t collected_ = 0;
+  int stalls_ = 0;
 };
 
 }  // namespace coppice::engine

@@ -267,7 +267,12 @@ Task<Result<bool>> DataPath::commit(Lock& lock, Put& put) {
     CO_TRY(found);
     Version& head = **found;
     if (put.blocks.end() > store_.geometry.blocks_in(head.size)) co_return false;  // Rolled back to a smaller size.
-    if (store_.congested(kRecordBytes + put.blocks.length * (unmap ? 0 : kRecordBytesPerBlock))) {
+    if (unmap && put.blocks.end() * store_.geometry.block_size() > put.range.end() && head.size > put.range.end()) {
+      co_return false;  // Grown, so the last block is no longer all within the range.
+    }
+    const bool may_raise_doubts = head.parent != nullptr && !head.parent->intact();
+    if ((may_raise_doubts && store_.doubts_congested()) ||
+        store_.congested(kRecordBytes + put.blocks.length * (unmap ? 0 : kRecordBytesPerBlock))) {
       co_await store_.wait_for_checkpoint(lock);
       continue;
     }
@@ -323,8 +328,14 @@ Task<Status> DataPath::unmap(DiskId volume, Range range, Durability durability) 
     if (edge.length > 0) CO_TRY(co_await rewrite(volume, edge, clear, false, Durability::kProcessCrash));
   }
 
-  // A hole that we found may be another's unmap, still on its way to the journal.
   lock.lock();
+  const Result<Version*> now = resolve(volume, range, true);
+  CO_TRY(now);
+  if (to_the_end && range.end() != (*now)->size) {
+    lock.unlock();
+    co_return co_await unmap(volume, range, durability);
+  }
+  // A hole that we found may be another's unmap, still on its way to the journal.
   co_return co_await store_.journal.wait_for_all(lock, durability);
 }
 

@@ -11,8 +11,9 @@ constexpr auto kFlushInterval = 1s;
 constexpr int kQuietTicksBeforeIdle = 3;
 constexpr int kCollectorShare = 8;  // Beside writes, the collector works for one part in this many.
 constexpr auto kLongestPause = 50ms;
+constexpr auto kPauseAfterFault = 1s;
 constexpr std::uint64_t kKeptWhileBusy = 4 * kGiB;  // Of empty regions: a busy pool would only take them again.
-constexpr std::size_t kNodesPerStep = 256;
+constexpr std::size_t kNodesPerHold = 256;
 
 }  // namespace
 
@@ -71,14 +72,18 @@ Task<> Maintenance::work_once(Lock& lock) {
       const Instant began = Executor::current().now();
       co_await collector_.step(lock);
       const bool others_wrote = store_.activity > seen_activity_ + 1;
-      const bool pressed = waiting_ > 0 || store_.congested(0) || !store_.has_room_for_data(store_.overwrite_reserve);
-      if (others_wrote && !pressed) pause = (Executor::current().now() - began) * (kCollectorShare - 1);
+      const bool pressed = waiting_ > 0 || store_.congested(0) || store_.doubts_congested() ||
+                           !store_.has_room_for_data(store_.overwrite_reserve);
+      if (others_wrote && !pressed) {
+        pause = std::min<Duration>((Executor::current().now() - began) * (kCollectorShare - 1), kLongestPause);
+      }
+      if (collector_.stalled()) pause = kPauseAfterFault;
       seen_activity_ = store_.activity;
     }
   }
   const Unlocked unlocked(lock);
   if (pause > Duration::zero()) {
-    co_await sleep_for(std::min<Duration>(pause, kLongestPause));
+    co_await sleep_for(pause);
   } else {
     co_await yield();
   }
@@ -185,7 +190,7 @@ Task<Result<std::uint64_t>> Maintenance::exclusive(DiskId disk) {
     const Result<Version*> version = store_.catalog.disk(disk);
     CO_TRY(version);
     SoleWalk walk(store_, **version, cursor, count);
-    finished = co_await walk.run(lock, kNodesPerStep);
+    finished = co_await walk.run(lock, kNodesPerHold, true);
     CO_TRY(walk.status());
   }
   co_return blocks* store_.geometry.block_size();

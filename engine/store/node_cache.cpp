@@ -123,7 +123,7 @@ std::shared_ptr<Node> NodeCache::evict() {
 }
 
 Node& NodeCache::create(BlockNo block, int level, DiskId writer, const Node* source) {
-  forget(block);  // A read that was in flight when the block was last released may have left it here.
+  drop_if_clean(block);  // A read that was in flight when the block was last released may have left it here.
   Node& node = insert(block, level);
   if (source != nullptr) {
     std::ranges::copy(source->slots, node.slots.begin());
@@ -142,8 +142,12 @@ void NodeCache::forget(BlockNo block) {
   if (found == nodes_.end()) return;
   Node& node = *found->second;
   if (node.state == Node::State::kDirty) node.freed = true;
-  if (node.state != Node::State::kClean) return;
-  recycle(remove(node));
+  if (node.state == Node::State::kClean) released_.push_back(block);
+}
+
+void NodeCache::drop_if_clean(BlockNo block) {
+  const auto found = nodes_.find(raw(block));
+  if (found != nodes_.end() && found->second->state == Node::State::kClean) recycle(remove(*found->second));
 }
 
 void NodeCache::recycle(std::shared_ptr<Node> node) {
@@ -152,6 +156,8 @@ void NodeCache::recycle(std::shared_ptr<Node> node) {
 }
 
 void NodeCache::shrink() {
+  for (const BlockNo block : released_) drop_if_clean(block);
+  released_.clear();
   while (nodes_.size() > capacity_) {
     std::shared_ptr<Node> evicted = evict();
     if (!evicted) return;

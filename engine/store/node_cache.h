@@ -54,7 +54,7 @@ class NodeCache {
   // A dirty copy of `source`, or an empty node. It evicts nothing, so call shrink() when the change is complete.
   Node& create(BlockNo block, int level, DiskId writer, const Node* source);
   void shrink();
-  // The node's block has been released.
+  // The node's block has been released. The next shrink() drops it.
   void forget(BlockNo block);
 
   // A checkpoint calls these in this order. Pointers to frozen nodes have no checksum until seal(): it fills in those
@@ -80,6 +80,7 @@ class NodeCache {
   void enqueue(Node& node);
   std::shared_ptr<Node> remove(Node& node);
   std::shared_ptr<Node> evict();
+  void drop_if_clean(BlockNo block);
   void recycle(std::shared_ptr<Node> node);
 
   Blocks& blocks_;
@@ -91,6 +92,7 @@ class NodeCache {
   std::deque<std::uint64_t> left_order_;  // Blocks that lately left the trial queue.
   boost::unordered_flat_set<std::uint64_t> left_;
   std::vector<std::shared_ptr<Node>> unused_;  // Memory to use again, whichever thread allocated it.
+  std::vector<BlockNo> released_;
   std::vector<Node*> dirty_;
   std::vector<Node*> frozen_;
   std::map<BlockNo, Condition> loading_;

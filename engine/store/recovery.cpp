@@ -26,6 +26,9 @@ Task<Status> load_catalog(Store& store) {
     }
     if (!restored) co_return nonsense("catalogue");
   }
+  for (const auto& [id, version] : store.catalog.versions()) {
+    if (version->root.pointer && !valid(version->root.pointer.block())) co_return nonsense("catalogue");
+  }
   if (store.catalog_log.damaged_copies() > 0) store.damage.emplace_back("one copy of a catalogue block is damaged");
   co_return {};
 }
@@ -105,22 +108,33 @@ class Replay {
         const std::uint32_t sum = store_.blocks.checksum().of_block(data.bytes().subspan(at, block_size), Salt::kData);
         if (sum != write.checksums[next++].value()) co_return false;
       }
+      // After a failed flush the kernel still shows these bytes, but will never write them unless they are written
+      // again.
+      if (!store_.options.read_only) CO_TRY(co_await store_.blocks.write(run.first, data.bytes()));
     }
     co_return true;
   }
 
-  // Returns when the change can be applied at once.
-  Task<Result<Version*>> prepare(Lock& lock, DiskId volume, Range blocks, bool unmap) {
-    const Result<Version*> head = store_.catalog.head(volume);
-    if (!head) co_return nonsense("journal");
-    const std::uint64_t end = store_.geometry.blocks_in((*head)->size);
-    if (blocks.length == 0 || blocks.offset > end || blocks.length > end - blocks.offset) co_return nonsense("journal");
+  // Applies a change within one leaf. False if a damaged node is in the way: its range reads as an error either way.
+  template <class Change>
+  Task<Result<bool>> change_leaf(Lock& lock, const Change& record, std::uint64_t count) {
+    const Result<Version*> found = store_.catalog.head(record.volume);
+    if (!found) co_return nonsense("journal");
+    Version& head = **found;
+    const std::uint64_t end = store_.geometry.blocks_in(head.size);
+    if (count == 0 || count > left_in_leaf(record.position) || record.position > end || count > end - record.position) {
+      co_return nonsense("journal");
+    }
     for (Pins pins;;) {
       Forest::Survey survey;
-      if (const auto miss = store_.forest.survey(**head, blocks.offset, blocks.length, unmap, survey)) {
-        CO_TRY(co_await store_.fetch(lock, **head, blocks.offset, *miss, pins));
+      if (const auto miss =
+              store_.forest.survey(head, record.position, count, std::is_same_v<Change, UnmapRecord>, survey)) {
+        const Status fetched = co_await store_.fetch(lock, head, record.position, *miss, pins);
+        if (!fetched && fetched.error().code == ErrorCode::kCorrupt) co_return false;
+        CO_TRY(fetched);
       } else if (store_.space.spare() >= survey.nodes) {
-        co_return head;
+        store_.forest.apply(head, record);
+        co_return true;
       } else if (store_.space.free() < survey.nodes - store_.space.spare()) {
         CO_TRY(co_await store_.space.back(lock, survey.nodes));
       } else {
@@ -129,22 +143,35 @@ class Replay {
     }
   }
 
-  template <class Change>
-  Task<Status> change_tree(Lock& lock, const Change& record, std::uint64_t count) {
-    const Range blocks{record.position, count};
-    const Result<Version*> head = co_await prepare(lock, record.volume, blocks, std::is_same_v<Change, UnmapRecord>);
-    CO_TRY(head);
-    store_.forest.apply(**head, record);
+  std::uint64_t left_in_leaf(std::uint64_t position) const {
+    return store_.geometry.fanout() - store_.geometry.slot(1, position);
+  }
+
+  // A leaf at a time, so that a damaged one takes no more of the write with it than it must.
+  Task<Status> apply(Lock& lock, const WriteRecord& record) {
+    WriteRecord part{record.volume, record.position};
+    std::size_t next = 0;
+    for (const Run& run : record.runs) {
+      for (std::uint32_t at = 0; at < run.count; ++at) {
+        const Run block{run.first + at, 1};
+        append_run(part.runs, block);
+        part.checksums.push_back(record.checksums[next++]);
+        if (next < record.checksums.size() && part.checksums.size() < left_in_leaf(part.position)) continue;
+        const Result<bool> applied = co_await change_leaf(lock, part, part.checksums.size());
+        CO_TRY(applied);
+        for (const Run& lost : *applied ? Runs() : part.runs) {
+          store_.space.commit(lost);  // Released, not abandoned: another replay may yet verify it.
+          store_.space.release(lost);
+        }
+        part = {record.volume, record.position + next};
+      }
+    }
     co_return {};
   }
 
-  Task<Status> apply(Lock& lock, const WriteRecord& record) {
-    return change_tree(lock, record, record.checksums.size());
-  }
-
   Task<Status> apply(Lock& lock, const UnmapRecord& record) {
-    const bool one_leaf = store_.geometry.slot(1, record.position) + record.count <= store_.geometry.fanout();
-    return change_tree(lock, record, one_leaf ? record.count : 0);
+    CO_TRY(co_await change_leaf(lock, record, record.count));
+    co_return {};
   }
 
   template <class Management>

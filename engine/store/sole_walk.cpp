@@ -19,8 +19,8 @@ Task<Status> fetch_patiently(Store& store, Lock& lock, const Version& version, s
 // The relatives to ask about the candidates that were born below `bound`.
 class Inquiry {
  public:
-  Inquiry(Store& store, Candidates& candidates, std::uint64_t bound)
-      : store_(store), candidates_(candidates), bound_(bound) {}
+  Inquiry(Store& store, Candidates& candidates, std::uint64_t bound, Status& status)
+      : store_(store), candidates_(candidates), bound_(bound), status_(status) {}
 
   bool settled() const {
     return std::ranges::none_of(candidates_.slots, [this](const auto& slot) { return slot.second.birth() < bound_; });
@@ -31,14 +31,15 @@ class Inquiry {
   }
 
   // Asks the children of `top` but `skip`, and through those that are not intact their children in turn.
-  Task<> ask_heirs(Lock& lock, const Version& top, const Version* skip) {
-    std::vector<const Version*> open = {&top};
-    while (!open.empty()) {
-      const Version& parent = *open.back();
+  Task<> ask_heirs(Lock& lock, Version& top, const Version* skip) {
+    std::vector<Version*> open = {&top};
+    while (!open.empty() && !settled()) {
+      Version& parent = *open.back();
       open.pop_back();
-      for (std::size_t at = 0; at < parent.children.size(); ++at) {  // NOLINT(modernize-loop-convert): it can grow.
-        const Version& child = *parent.children[at];
-        if (settled()) co_return;
+      const std::size_t count = parent.children.size();
+      for (std::size_t step = 0, first = parent.likely_heir; step < count && !settled(); ++step) {
+        parent.likely_heir = (first + step) % count;
+        Version& child = *parent.children[parent.likely_heir];
         if (&child == skip) continue;
         if (!child.intact()) open.push_back(&child);
         co_await ask(lock, child);
@@ -57,7 +58,10 @@ class Inquiry {
       const std::optional<Miss> miss = store_.forest.slots(relative.root, candidates_.level, candidates_.base, theirs);
       if (!miss) break;
       const Status fetched = co_await fetch_patiently(store_, lock, relative, candidates_.base, *miss, pins);
-      if (!fetched) co_return concede();
+      if (!fetched) {
+        status_ = fetched;
+        co_return concede();
+      }
     }
     std::erase_if(candidates_.slots, [&](const auto& mine) {
       return mine.first < theirs.size() && ahead(mine.first) && theirs[mine.first].block() == mine.second.block();
@@ -68,21 +72,24 @@ class Inquiry {
   Store& store_;
   Candidates& candidates_;
   std::uint64_t bound_;
+  Status& status_;
 };
 
 }  // namespace
 
-Task<> strike_shared(Store& store, Lock& lock, Version& self, Candidates& candidates) {
-  if (self.parent != nullptr && self.parent->intact()) Inquiry(store, candidates, self.watermark).concede();
-  Inquiry below(store, candidates, UINT64_MAX);
+Task<Status> strike_shared(Store& store, Lock& lock, Version& self, Candidates& candidates) {
+  Status status;
+  if (self.parent != nullptr && self.parent->intact()) Inquiry(store, candidates, self.watermark, status).concede();
+  Inquiry below(store, candidates, UINT64_MAX, status);
   co_await below.ask_heirs(lock, self, nullptr);
   for (const Version* at = &self; at->parent != nullptr; at = at->parent) {
-    Inquiry inherited(store, candidates, at->watermark);
+    Inquiry inherited(store, candidates, at->watermark, status);
     if (at->parent->intact()) inherited.concede();
     if (inherited.settled()) break;
     co_await inherited.ask(lock, *at->parent);
     co_await inherited.ask_heirs(lock, *at->parent, at);
   }
+  co_return status;
 }
 
 Candidates SoleWalk::list(int level, std::uint64_t base, std::span<const Pointer> slots) const {
@@ -94,13 +101,21 @@ Candidates SoleWalk::list(int level, std::uint64_t base, std::span<const Pointer
   return candidates;
 }
 
-Task<bool> SoleWalk::run(Lock& lock, std::size_t nodes) {
+bool SoleWalk::stops_at(const Status& status) {
+  if (status) return false;
+  status_ = status;
+  return stalled_ = patient_ && status.error().code != ErrorCode::kCorrupt;
+}
+
+Task<bool> SoleWalk::run(Lock& lock, std::size_t nodes, bool patient) {
+  patient_ = patient;
   budget_ = nodes;
   return walk(lock, list(version_.root.height + 1, 0, {&version_.root.pointer, 1}));
 }
 
 Task<bool> SoleWalk::walk(Lock& lock, Candidates candidates) {
-  co_await strike_shared(store_, lock, version_, candidates);
+  const Status asked = co_await strike_shared(store_, lock, version_, candidates);
+  if (stops_at(asked)) co_return false;
   const int level = candidates.level - 1;
   const std::uint64_t span = store_.geometry.span(level);
   for (const auto& candidate : candidates.slots) {
@@ -112,12 +127,11 @@ Task<bool> SoleWalk::walk(Lock& lock, Candidates candidates) {
       Pins pins;
       const Miss node{pointer, level};
       const Status fetched = co_await fetch_patiently(store_, lock, version_, position, node, pins);
+      if (stops_at(fetched)) co_return false;
       if (fetched) {
         Candidates children = list(level, position, pins.back()->slots);
         const bool finished = co_await walk(lock, std::move(children));
         if (!finished) co_return false;
-      } else if (status_) {
-        status_ = fetched;
       }
       budget_ -= std::min<std::size_t>(budget_, 1);
     }

@@ -15,11 +15,12 @@ struct Candidates {
 };
 
 // Strikes out the candidates that any version but `self` holds. A block lives at one position, so only that position
-// is looked at, and only in the nearest intact relatives. One that cannot be read counts as holding everything.
+// is looked at, and only in the nearest intact relatives. One that cannot be read counts as holding everything, and is
+// the result.
 //
 // The caller holds Store::maintenance. That keeps the deleted part of the version tree still; what else happens
 // meanwhile can only make a relative drop a pointer, which raises a Doubt of its own.
-Task<> strike_shared(Store& store, Lock& lock, Version& self, Candidates& candidates);
+Task<Status> strike_shared(Store& store, Lock& lock, Version& self, Candidates& candidates);
 
 // Visits the blocks that only `version` holds, from `cursor` on, children before their parents. It skips shared
 // subtrees whole, so it costs what differs. The caller holds Store::maintenance.
@@ -30,13 +31,16 @@ class SoleWalk {
   SoleWalk(Store& store, Version& version, std::uint64_t& cursor, Visitor visit)
       : store_(store), version_(version), cursor_(cursor), visit_(std::move(visit)) {}
 
-  // Goes on for about so many nodes, and says whether it came to the end.
-  Task<bool> run(Lock& lock, std::size_t nodes);
-  // The first node that it had to pass over because it could not be read.
+  // Goes on for about so many nodes, and says whether it came to the end. It passes over a damaged node. At one that
+  // the device fails to read, a patient walk stalls instead, so that it can be tried again.
+  Task<bool> run(Lock& lock, std::size_t nodes, bool patient);
+  bool stalled() const { return stalled_; }
+  // The last node that could not be read.
   const Status& status() const { return status_; }
 
  private:
   Task<bool> walk(Lock& lock, Candidates candidates);
+  bool stops_at(const Status& status);
   Candidates list(int level, std::uint64_t base, std::span<const Pointer> slots) const;
 
   Store& store_;
@@ -44,6 +48,8 @@ class SoleWalk {
   std::uint64_t& cursor_;
   Visitor visit_;
   std::size_t budget_ = 0;
+  bool patient_ = false;
+  bool stalled_ = false;
   Status status_;
 };
 

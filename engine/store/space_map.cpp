@@ -9,7 +9,7 @@
 namespace coppice::engine {
 namespace {
 
-constexpr int kReadAttempts = 3;
+constexpr int kBitmapReadAttempts = 3;
 constexpr std::size_t kWritesAtOnce = 64;
 
 // The first bit from `from` that has this value, or `end`.
@@ -55,7 +55,7 @@ Task<> SpaceMap::load(Lock& lock, RegionId id, Bitmap& bitmap) {
     const Buffer buffer(blocks_.size());
     const BlockNo block = first_block(id) + before.slot;
     bool intact = false;
-    for (int attempt = 0; attempt < kReadAttempts && !intact; ++attempt) {
+    for (int attempt = 0; attempt < kBitmapReadAttempts && !intact; ++attempt) {
       const Unlocked unlocked(lock);
       const Status read = co_await blocks_.read_checked(block, before.checksum, Salt::kMap, buffer.bytes());
       intact = static_cast<bool>(read);

@@ -146,7 +146,12 @@ Task<Status> SpaceMap::reserve(Lock& lock, RegionId first, std::uint64_t regions
   const std::uint64_t offset = blocks_.offset_of(first_block(first));
   const std::uint64_t size = blocks_.offset_of(first_block(last) + length(last)) - offset;
   const Unlocked unlocked(lock);
-  co_return co_await device.reserve(offset, size);
+  const Status reserved = co_await device.reserve(offset, size);
+  if (!reserved && regions > 1) {  // The file system keeps the part that it did find.
+    const Status discarded = co_await device.discard(offset, size);
+    if (!discarded) blocks_.note(discarded.error());
+  }
+  co_return reserved;
 }
 
 Task<Status> SpaceMap::back(Lock& lock, std::uint64_t count) {

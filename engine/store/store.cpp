@@ -67,10 +67,11 @@ Task<Status> Store::fetch(Lock& lock, const Version& version, std::uint64_t posi
 }
 
 bool Store::congested(std::size_t record_size) const {
-  return cutting || !journal.has_room(record_size) || epoch_exceeds(*this, 2) ||
-         (cache.frozen() > 0 && pinned_blocks(*this) + cache.frozen() >= cache.capacity() * 3 / 4) ||
-         forest.doubts().size() >= kMostDoubts;
+  return !journal.has_room(record_size) || epoch_exceeds(*this, 2) ||
+         (cache.frozen() > 0 && pinned_blocks(*this) + cache.frozen() >= cache.capacity() * 3 / 4);
 }
+
+bool Store::doubts_congested() const { return cutting || forest.doubts().size() >= kMostDoubts; }
 
 bool Store::checkpoint_due() const {
   const std::uint64_t enough_released = std::min(space.capacity() / 8, geometry.blocks_in(kEpochReleasedBytes));

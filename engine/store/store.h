@@ -42,6 +42,8 @@ struct Store {
 
   // Whether a change whose record takes so many bytes must wait for a checkpoint to catch up.
   bool congested(std::size_t record_size) const;
+  // Whether one that may raise doubts must wait for the collector.
+  bool doubts_congested() const;
   bool checkpoint_due() const;
   Task<> wait_for_checkpoint(Lock& lock);
   // Appends the record of a change that has been applied.

@@ -70,8 +70,9 @@ struct Version {
   Volume* volume = nullptr;  // None once it is deleted.
   Version* parent = nullptr;
   std::vector<Version*> children;
-  std::size_t place = 0;  // Among its parent's children.
-  bool changed = false;   // Since the last cut.
+  std::size_t place = 0;        // Among its parent's children.
+  std::size_t likely_heir = 0;  // The child that last turned out to hold a block. It is asked first.
+  bool changed = false;         // Since the last cut.
 
   bool intact() const { return state < State::kDying; }
 

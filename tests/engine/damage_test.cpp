@@ -74,6 +74,40 @@ TEST_F(Damage, ABadNodeCostsOnlyWhatIsBelowIt) {
   EXPECT_EQ(must(pool->check()).leaked_blocks, 256);
 }
 
+TEST_F(Damage, ReplayGoesPastABadNode) {
+  const DiskId disk = create("disk");
+  write(disk, 0, 2 * kMiB, 'a');
+  disks[0]->flip_bit(blocks_written([&] { must(pool->checkpoint()); }).at(1));
+  must(try_write(disk, kMiB / 2, kMiB, 'b', Durability::kPowerCut));
+  cut_power_and_reopen();
+  expect_sound = false;
+
+  EXPECT_EQ(refusal(try_read(disk, kMiB / 2, kBlock)).code, ErrorCode::kCorrupt);
+  EXPECT_TRUE(holds(disk, kMiB, kMiB / 2, 'b'));
+  EXPECT_EQ(must(pool->check()).leaked_blocks, 256);
+}
+
+TEST_F(Damage, APassingReadFaultDelaysADeletionAndLeaksNothing) {
+  const DiskId disk = create("disk");
+  write(disk, 0, 2 * kMiB, 'a');
+  reopen();
+  const Instant over = executor.now() + std::chrono::seconds(2);
+  process->fails = [&](Call call, std::uint64_t /*offset*/) { return call == Call::kRead && executor.now() < over; };
+  must(pool->remove(disk));
+  EXPECT_EQ(data_in_pool(), 0);
+  EXPECT_GT(pool->status().io_errors, 0);
+  process->fails = nullptr;
+}
+
+TEST_F(Damage, RecoveryWritesAgainWhatNoFlushHadCovered) {
+  const DiskId disk = create("disk");
+  write(disk, 0, kMiB, 'a');
+  kill();
+  reopen();
+  EXPECT_GT(process->bytes_written, kMiB);
+  EXPECT_TRUE(holds(disk, 0, kMiB, 'a'));
+}
+
 TEST_F(Damage, LosingOneSuperblockOrCatalogueBlockLosesNothingAndIsMended) {
   const DiskId disk = create("disk");
   for (std::size_t round = 0; round < 4; ++round) {

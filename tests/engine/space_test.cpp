@@ -67,6 +67,17 @@ TEST_F(Space, AThickVolumeCanAlwaysBeWritten) {
   EXPECT_EQ(refusal(pool->change_volume(thick, {.size = 13 * kMiB})).code, ErrorCode::kNoSpace);
 }
 
+TEST_F(Space, ARefusedThickVolumeLeavesTheHostItsSpace) {
+  start(kGiB, {.journal_size = kMiB, .region_blocks = 256});
+  const std::uint64_t before = disks[0]->reserved_bytes();
+  disks[0]->host_space = 200 * kMiB;
+  EXPECT_EQ(refusal(pool->create_volume({.name = "thick", .size = 500 * kMiB, .thick = true})).code,
+            ErrorCode::kNoSpace);
+  while (executor.step()) {
+  }
+  EXPECT_LE(disks[0]->reserved_bytes(), before + kMiB);
+}
+
 TEST_F(Space, TheFiguresAddUp) {
   const DiskId disk = create("disk");
   write(disk, 0, 4 * kMiB, 'a');

@@ -201,6 +201,20 @@ TEST_F(Versions, UpdatesAndPlainWritesToOneBlockLoseNothing) {
   EXPECT_TRUE(holds(disk, 512, 7 * 512, 'w'));
 }
 
+TEST_F(Versions, AnUnmapToTheEndSparesWhatAResizeAdds) {
+  constexpr std::uint64_t kSize = 200 * kMiB + 512;
+  const DiskId disk = create("disk", kSize);
+  for (std::uint64_t offset = 0; offset < kSize; offset += kMiB) write(disk, offset, 512, 'a');
+  reopen();
+  Task<Status> unmap = pool->unmap(disk, {0, kSize}, Durability::kProcessCrash);
+  must(pool->change_volume(disk, {.size = kGiB}));
+  write(disk, kSize, 512, 'b');
+  EXPECT_FALSE(unmap.done());
+  must(std::move(unmap));
+  EXPECT_TRUE(holds(disk, kSize - 512, 512, '\0'));
+  EXPECT_TRUE(holds(disk, kSize, 512, 'b'));
+}
+
 TEST_F(Versions, ALargeUnalignedWriteIsAtomicAcrossAPowerCut) {
   const DiskId disk = create("disk");
   constexpr std::uint64_t kOffset = kMiB / 2 + 512;

@@ -317,6 +317,22 @@ class LinuxTest(unittest.TestCase):
         self.assertEqual(guest(f"dd if={source} skip=5 count=1 iflag=direct status=none").strip(), "locked")
         self.assertEqual(guest.attempt(swap)[0], 14)  # MISCOMPARE.
 
+    def test_an_odx_copy_matches_its_source(self):
+        self.create("source", 8)
+        self.create("copy", 8)
+        self.log_in()
+        source, copy = self.disks()
+        # ddpt 0.97 puts each range one byte early in its parameter list, so it asks for 256 times what it is told.
+        sectors = 4 * MIB // 512 // (256 if "0.97" in guest("ddpt --version 2>&1") else 1)
+        guest(f"""
+            dd if=/usr/bin/bash of={source} bs=1M seek=1 conv=fsync
+            dd if=/usr/bin/bash of={copy} bs=1M conv=fsync
+            timeout 60 ddpt --odx if={source} of={copy} bs=512 skip=0,{sectors} seek=0,{sectors}
+            dd if={source} of=original bs=1M count=4 iflag=direct
+            cmp -i 1M:0 -n 1M original /usr/bin/bash
+            dd if={copy} bs=1M count=4 iflag=direct status=none | cmp - original
+        """)
+
 
 if __name__ == "__main__":
     unittest.main(buffer=True)

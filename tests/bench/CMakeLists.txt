@@ -1,0 +1,6 @@
+add_executable(iscsi-load iscsi_load.cpp)
+target_link_libraries(iscsi-load PRIVATE PkgConfig::libiscsi)
+target_compile_options(iscsi-load PRIVATE -O2)
+
+add_executable(null-target null_target.cpp)
+target_compile_options(null-target PRIVATE -O2)

@@ -3,6 +3,7 @@ project(coppice VERSION 0.1.0 DESCRIPTION "An iSCSI target with thin volumes, sn
 
 option(COPPICE_TESTS "Build the tests and the benchmark" OFF)
 option(COPPICE_WERROR "Treat compiler warnings as errors" ${COPPICE_TESTS})
+option(COPPICE_UNITY "Compile each folder as one translation unit" ON)
 set(COPPICE_SANITIZE "" CACHE STRING "A value for -fsanitize=, such as address,undefined")
 
 include(cmake/toolchain.cmake)

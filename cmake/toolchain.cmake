@@ -11,10 +11,13 @@ set(CMAKE_CXX_FLAGS_RELEASE "-O2")
 set(CMAKE_CXX_FLAGS_DEBUG "-O0 -g1")
 
 add_compile_options(-Wall -Wextra -Wno-missing-field-initializers -fstack-protector-strong)
+add_compile_options(-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=)
 add_compile_definitions(_GLIBCXX_ASSERTIONS)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   # GCC 12 raises these inside std::string, std::optional and std::variant when it optimises correct code.
   add_compile_options(-Wno-restrict -Wno-maybe-uninitialized)
+  # It takes a source file that a unity build includes for a header.
+  add_compile_options(-Wno-subobject-linkage)
 endif()
 if(COPPICE_WERROR)
   add_compile_options(-Werror)

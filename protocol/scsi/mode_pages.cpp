@@ -42,15 +42,15 @@ static_assert(kIsLayout<ShortDescriptor, 8> && kIsLayout<LongDescriptor, 16>);
 using PageBytes = std::array<std::uint8_t, 40>;
 
 constexpr std::uint8_t kCaching = 0x08;
-constexpr std::uint8_t kControl = 0x0A;
+constexpr std::uint8_t kControlPage = 0x0A;
 constexpr std::uint8_t kAllPages = 0x3F;
 constexpr std::uint8_t kSavable = 0x80;
 
-constexpr PageBytes kPages[] = {
+constexpr PageBytes kModePages[] = {
     {0x01, 0x0A, 0, 0, 0, 0, 0, 0x80},  // Error recovery. LBPERE: soft thresholds are reported.
     {kCaching, 0x12},
     // One task set, no log saving, unrestricted reordering, TASK ABORTED for others' aborts, no limit on BUSY.
-    {kControl, 0x0A, 0x02, 0x10, 0, 0x40, 0, 0, 0xFF, 0xFF},
+    {kControlPage, 0x0A, 0x02, 0x10, 0, 0x40, 0, 0, 0xFF, 0xFF},
     {0x1A, 0x26},        // Power conditions: no timers.
     {0x1C, 0x0A, 0x08},  // Informational exceptions: none are reported.
 };
@@ -64,8 +64,8 @@ struct Switch {
 
 constexpr Switch kSwitches[] = {
     {kCaching, 2, 0x04, &Modes::cache_off, true},
-    {kControl, 2, 0x04, &Modes::descriptor_sense},
-    {kControl, 4, 0x08, &Modes::write_protect},
+    {kControlPage, 2, 0x04, &Modes::descriptor_sense},
+    {kControlPage, 4, 0x08, &Modes::write_protect},
 };
 
 enum class PageControl : std::uint8_t { kCurrent, kChangeable, kDefault, kSaved };
@@ -101,7 +101,7 @@ Writer sense_pages(const Request& request, const SavedState& state, std::uint8_t
   if (control == PageControl::kCurrent) modes = state.modes;
   if (control == PageControl::kSaved) modes = state.saved_modes;
   Writer pages;
-  for (const PageBytes& fixed : kPages) {
+  for (const PageBytes& fixed : kModePages) {
     if (code != kAllPages && code != fixed[0]) continue;
     PageBytes page =
         control == PageControl::kChangeable ? changeable_bits(fixed, request) : with_values(fixed, modes, request);
@@ -141,8 +141,8 @@ Outcome take_page(const Request& request, Reader& list, std::size_t position, Mo
   auto given = load<PageBytes>(list.rest());
   given[0] &= ~kSavable;
   if (list.rest().size() < 2) return Sense::kParameterListLength;
-  const auto* fixed = std::ranges::find(kPages, given[0], [](const PageBytes& page) { return page[0]; });
-  if (fixed == std::end(kPages)) return Outcome::bad_parameter(position);
+  const auto* fixed = std::ranges::find(kModePages, given[0], [](const PageBytes& page) { return page[0]; });
+  if (fixed == std::end(kModePages)) return Outcome::bad_parameter(position);
   if (given[1] != (*fixed)[1]) return Outcome::bad_parameter(position + 1);
   const std::size_t size = list.take(given[1] + 2).size();
   if (list.overrun()) return Sense::kParameterListLength;

@@ -18,7 +18,7 @@ struct Header {
 };
 static_assert(kIsLayout<Header, 16>);
 
-constexpr std::uint8_t kAptpl = 0x01;
+constexpr std::uint8_t kSavedAptpl = 0x01;
 constexpr std::uint8_t kSanitizing = 0x02;
 constexpr std::uint8_t kUnrestrictedExit = 0x04;
 
@@ -51,7 +51,7 @@ std::string get_text(Reader& in) { return std::string(to_text(in.take(in.get<Be1
 }  // namespace
 
 std::string SavedState::encode(std::string_view boot_id) const {
-  const std::uint8_t flags = bit_if(reservations.aptpl, kAptpl) | bit_if(sanitize.has_value(), kSanitizing) |
+  const std::uint8_t flags = bit_if(reservations.aptpl, kSavedAptpl) | bit_if(sanitize.has_value(), kSanitizing) |
                              bit_if(sanitize && sanitize->unrestricted_exit, kUnrestrictedExit);
   Writer out(Header{.magic = kMagic,
                     .version = kVersion,
@@ -88,7 +88,7 @@ std::optional<SavedState> SavedState::decode(std::string_view bytes, std::string
   Reservations& reservations = state.reservations;
   reservations.generation = header.generation;
   reservations.type = ReservationType{header.reservation_type};
-  reservations.aptpl = (header.flags & kAptpl) != 0;
+  reservations.aptpl = (header.flags & kSavedAptpl) != 0;
   reservations.registrants.resize(header.registrants);
   for (auto& [ports, key, reserver] : reservations.registrants) {
     const auto record = in.get<RegistrantRecord>();

@@ -96,7 +96,7 @@ engine::CheckReport check_with_progress(const config::Settings& settings) {
   }));
 }
 
-void check(Invocation& in) {
+void check_pool(Invocation& in) {
   const engine::CheckReport report = check_with_progress(settings_of(in));
   const json::object answer{{"sound", report.sound()},
                             {"data_blocks", report.data_blocks},
@@ -188,7 +188,7 @@ Commands pool_commands() {
        .summary = "Verify every checksum, and the allocation map",
        .details = "The server must be stopped. It changes nothing, and exits 0 only for a sound pool with no leak.",
        .examples = {"pool check -c coppice.yaml"},
-       .run = check,
+       .run = check_pool,
        .local = true},
       {.name = "job list",
        .summary = "List the running and the latest finished jobs",

@@ -14,7 +14,7 @@ void serve(Invocation& in) {
   if (status != 0) throw Stop(static_cast<Exit>(status), "");
 }
 
-void check(Invocation& in) {
+void check_config(Invocation& in) {
   if (in.config_file().empty()) throw Stop(Exit::kUsage, "name the file to check with -c FILE");
   const config::Settings settings = or_stop(server::load_configuration(in.config_file()), Exit::kUsage);
   in.show(
@@ -55,7 +55,7 @@ Commands server_commands() {
        .summary = "Report every fault in a configuration file",
        .details = "It needs no server.",
        .examples = {"config check -c coppice.yaml"},
-       .run = check,
+       .run = check_config,
        .local = true},
       {.name = "config plan",
        .summary = "Show what a reload would change",

@@ -7,13 +7,13 @@
 namespace coppice::cli {
 namespace {
 
-void create(Invocation& in) {
+void create_snapshot(Invocation& in) {
   in.show(in.remote().send("POST", {"snapshots"}, {{"names", api::to_array(in.all("VOL[@SNAP]"))}}), [](View taken) {
     for (const View snapshot : taken.items()) print_line(fmt::format("Created snapshot {}", snapshot["name"].text()));
   });
 }
 
-void list(Invocation& in) {
+void list_snapshots(Invocation& in) {
   const Path all{"snapshots"};
   in.show(in.remote().list(in.has("VOL") ? all.with("volume", in.text("VOL")) : all), [](View snapshots) {
     Table table({"NAME", ">SIZE", ">USED", "PARENT", "CREATED", "LUNS"});
@@ -25,7 +25,7 @@ void list(Invocation& in) {
   });
 }
 
-void show(Invocation& in) {
+void show_snapshot(Invocation& in) {
   in.show(in.remote().get({"snapshots", in.text("VOL@SNAP")}), [](View snapshot) {
     Table table = disk_details(snapshot);
     table.add({"scheduled", yes_or_no(snapshot["scheduled"])});
@@ -33,7 +33,7 @@ void show(Invocation& in) {
   });
 }
 
-void remove(Invocation& in) {
+void remove_snapshot(Invocation& in) {
   const std::string name = in.text("VOL@SNAP");
   if (!in.has("--erase")) {
     in.show(in.remote().send("DELETE", {"snapshots", name}), fmt::format("Deleted snapshot {}.", name));
@@ -101,18 +101,18 @@ Commands snapshot_commands() {
        .arguments = {positional("VOL[@SNAP]", "A volume, and a name for its snapshot unless that is to be dated",
                                 Offer::kVolume, Count::kAtLeastOnce)},
        .examples = {"snapshot create db@monday", "snapshot create db golden"},
-       .run = create},
+       .run = create_snapshot},
       {.name = "snapshot list",
        .summary = "List the snapshots, oldest first",
        .arguments = {positional("VOL", "Only this volume's", Offer::kVolume, Count::kAtMostOnce)},
        .examples = {"snapshot list db"},
-       .run = list},
+       .run = list_snapshots},
       {.name = "snapshot show",
        .summary = "Show a snapshot",
        .details = "Its exclusive size is what deleting it would free.",
        .arguments = {snapshot},
        .examples = {"snapshot show db@monday"},
-       .run = show},
+       .run = show_snapshot},
       {.name = "clone",
        .summary = "Make a new volume from a snapshot, or from a volume as it is now",
        .details = "It takes no time and no space. Cloning a volume leaves no snapshot behind.",
@@ -147,7 +147,7 @@ Commands snapshot_commands() {
        .arguments = {snapshot, flag("--erase", "Also overwrite the blocks that this frees, and wait for that"),
                      detach_flag()},
        .examples = {"snapshot delete db@monday --erase"},
-       .run = remove},
+       .run = remove_snapshot},
   };
 }
 

@@ -27,7 +27,7 @@ std::string schedule_text(View volume) {
                      kept.empty() ? "all" : joined(kept));
 }
 
-void create(Invocation& in) {
+void create_volume(Invocation& in) {
   json::object body = new_volume(in, in.text("NAME"));
   body["size"] = in.size("SIZE");
   in.show(in.remote().send("POST", {"volumes"}, body), [](View volume) {
@@ -35,7 +35,7 @@ void create(Invocation& in) {
   });
 }
 
-void list(Invocation& in) {
+void list_volumes(Invocation& in) {
   in.show(in.remote().list({"volumes"}), [](View volumes) {
     Table table({"NAME", ">SIZE", ">USED", ">SNAPSHOTS", ">LUNS", "PARENT", "CREATED", "NOTES", "LABELS"});
     for (const View volume : volumes.items()) {
@@ -51,7 +51,7 @@ void list(Invocation& in) {
   });
 }
 
-void show(Invocation& in) {
+void show_volume(Invocation& in) {
   in.show(in.remote().get({"volumes", in.text("NAME")}), [](View volume) {
     Table table = disk_details(volume);
     table.add({"snapshots", std::to_string(volume["snapshots"].number())});
@@ -125,7 +125,7 @@ void set(Invocation& in) {
   update(in, change, "Settings", [](View) { return std::string("changed"); });
 }
 
-void remove(Invocation& in) {
+void remove_volume(Invocation& in) {
   in.refuse_both("--with-snapshots", "--keep-snapshots");
   Path path{"volumes", in.text("NAME")};
   if (in.has("--with-snapshots")) path = path.with("snapshots", "delete");
@@ -145,18 +145,18 @@ Commands volume_commands() {
                      label_option()},
        .examples = {"volume create db 50GiB --label owner=billing",
                     "volume create logs 16M --thick --sector-size 4096"},
-       .run = create},
+       .run = create_volume},
       {.name = "volume list",
        .summary = "List the volumes",
        .details = "USED is the data that a volume can read, shared or not.",
        .examples = {"volume list", "volume list --json"},
-       .run = list},
+       .run = list_volumes},
       {.name = "volume show",
        .summary = "Show a volume",
        .details = "Its exclusive size is what deleting it would free.",
        .arguments = {volume},
        .examples = {"volume show db"},
-       .run = show},
+       .run = show_volume},
       {.name = "volume resize",
        .summary = "Grow a volume, also while it is in use",
        .arguments = {volume, positional("SIZE", "Its new size, which is never smaller")},
@@ -207,7 +207,7 @@ Commands volume_commands() {
        .arguments = {volume, flag("--with-snapshots", "Delete its snapshots too"),
                      flag("--keep-snapshots", "Keep its snapshots, and with them its name")},
        .examples = {"volume delete archive --with-snapshots"},
-       .run = remove},
+       .run = remove_volume},
   };
 }
 

@@ -11,9 +11,10 @@ namespace {
 
 using namespace engine;
 
-// Finds a seed that fails with the safeguard out, and passes with it in.
-void expect_noticed(Mutation mutation, Flushes flushes = Flushes::kHonest) {
-  for (std::uint64_t seed = 1; seed <= 1000; ++seed) {
+// Finds a seed that fails with the safeguard out, and passes with it in. Starting at one that is known to fail only
+// saves time.
+void expect_noticed(Mutation mutation, std::uint64_t first, Flushes flushes = Flushes::kHonest) {
+  for (std::uint64_t seed = first; seed < first + 1000; ++seed) {
     active_mutation = mutation;
     const std::string fault = run_history(seed, flushes).fault;
     if (fault.empty()) continue;
@@ -25,10 +26,10 @@ void expect_noticed(Mutation mutation, Flushes flushes = Flushes::kHonest) {
   FAIL() << "no history noticed";
 }
 
-TEST(Teeth, NoFlushAtAll) { expect_noticed(kNoMutation, Flushes::kIgnored); }
-TEST(Teeth, NoFlushBeforeTheSuperblock) { expect_noticed(kNoFlushBeforeSuperblock); }
-TEST(Teeth, NoFlushAfterTheSuperblock) { expect_noticed(kNoFlushAfterSuperblock); }
-TEST(Teeth, NoDelayBeforeABlockIsReused) { expect_noticed(kReuseAtOnce); }
+TEST(Teeth, NoFlushAtAll) { expect_noticed(kNoMutation, 1, Flushes::kIgnored); }
+TEST(Teeth, NoFlushBeforeTheSuperblock) { expect_noticed(kNoFlushBeforeSuperblock, 4); }
+TEST(Teeth, NoFlushAfterTheSuperblock) { expect_noticed(kNoFlushAfterSuperblock, 125); }
+TEST(Teeth, NoDelayBeforeABlockIsReused) { expect_noticed(kReuseAtOnce, 4); }
 
 }  // namespace
 }  // namespace coppice::testing

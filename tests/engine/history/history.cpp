@@ -225,7 +225,23 @@ class History {
     return *report;
   }
 
+  // Deleting a disk must free just what was said to be its own.
+  void compare_exclusive() {
+    const std::string name = pick_disk(world_, true, true);
+    if (name.empty()) return;
+    const auto data = [&] {
+      world_.worked(run(world_.pool->collect()), "collect");
+      return world_.pool->status().used - world_.pool->status().metadata;
+    };
+    const std::uint64_t before = data();
+    const Result<std::uint64_t> exclusive = run(world_.pool->exclusive(world_.id(name)));
+    world_.worked(run(world_.pool->remove(world_.id(name), Snapshots::kKeep)), "remove");
+    if (world_.worked(exclusive, "exclusive") && before - data() != *exclusive)
+      world_.fault("a deletion freed more or less than was exclusive");
+  }
+
   void delete_everything() {
+    if (world_.running()) compare_exclusive();
     for (const DiskInfo& volume : world_.pool->volumes())
       world_.worked(run(world_.pool->remove(volume.id, Snapshots::kDelete)), "remove");
     world_.worked(run(world_.pool->collect()), "collect");

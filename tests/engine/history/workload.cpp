@@ -143,6 +143,29 @@ Operation create(World& world, const std::string& source) {
   return {"create", {}, call, effect};
 }
 
+// Fills a volume that appears only once it is whole.
+Task<Status> fill_and_publish(World& world, VolumeSpec spec, Range range, Stamp stamp) {
+  const Buffer buffer(range.length);
+  stamp_sectors(buffer.bytes(), range.offset / kModelSector, stamp);
+  const Result<DiskId> made = co_await world.pool->create_volume(std::move(spec));
+  CO_TRY(made);
+  Status status = co_await world.pool->write(*made, range.offset, buffer.bytes(), Durability::kProcessCrash);
+  const VolumeChange publish{.publish = true};
+  if (status) status = co_await world.pool->change_volume(*made, publish);
+  if (!status) CO_TRY(co_await world.pool->remove(*made));
+  co_return status;
+}
+
+Operation import_volume(World& world) {
+  const VolumeSpec spec{.name = fmt::format("v{}", ++world.names), .size = world.span, .provisional = true};
+  ModelDisk disk{.size = spec.size};
+  const Range range = pick_range(world, disk);
+  const Stamp stamp = ++world.clock;
+  for (std::uint64_t at = range.offset; at < range.end(); at += kModelSector) disk.settle(at / kModelSector, stamp);
+  const auto effect = [=](Model& model, std::uint64_t /*since*/) { model[spec.name] = disk; };
+  return {"import", {}, [=, &world] { return fill_and_publish(world, spec, range, stamp); }, effect};
+}
+
 Operation snapshot(World& world, const std::set<std::string>& volumes) {
   const std::string name = fmt::format("s{}", ++world.names);
   std::vector<SnapshotSpec> specs;
@@ -249,6 +272,7 @@ Operation pick_operation(World& world) {
   if (world.model.size() >= kMostDisks || dice < 18)
     return remove(world, snap.empty() || world.random.one_in(3) ? any : snap);
   if (dice < 45) return snapshot(world, {volume, world.random.one_in(3) ? pick_disk(world, true, false) : volume});
+  if (dice < 48) return import_volume(world);
   if (dice < 62) return create(world, world.random.one_in(8) ? "" : any);
   if (dice < 72 && !snap.empty() && !world.model[volume_of(snap)].deleted) return rollback(world, snap);
   if (dice < 78) return change(world, volume);

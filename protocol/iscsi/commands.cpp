@@ -9,6 +9,7 @@ namespace {
 constexpr std::byte kCompareAndWrite{0x89};
 constexpr std::uint8_t kBusy = 0x08;
 constexpr std::uint8_t kTaskSetFull = 0x28;
+constexpr std::uint8_t kTaskAborted = 0x40;
 
 }  // namespace
 
@@ -120,6 +121,8 @@ Task<> Commands::run(Exchange& exchange, Verdict verdict) {
   } else {
     reply.status = entries_.size() > 1 ? kTaskSetFull : kBusy;
   }
+  // The initiator still waits for a command that it did not abort itself, such as a copy from a LUN that it reset.
+  if (reply.aborted && !exchange.withdrawn()) reply = {.status = kTaskAborted};
   while (!reply.aborted && exchange.expects_data()) co_await exchange.next_event();
   exchange.finish(std::move(reply));
 

@@ -37,7 +37,8 @@ scsi::Command command_of(const Header& header) {
           .cdb = pdu.cdb,
           .attribute = attribute_of(header),
           .data_in = header.has(kReads) && !header.has(kWrites) ? pdu.transfer_length.value() : 0,
-          .data_out = header.has(kWrites) ? pdu.transfer_length.value() : 0};
+          .data_out = header.has(kWrites) ? pdu.transfer_length.value() : 0,
+          .arrival = scsi::task_set_clearings};
 }
 
 // What a Buffer of this size really takes.

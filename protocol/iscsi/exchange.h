@@ -47,6 +47,7 @@ class Exchange final : public scsi::Transfer {
   // Like abort(), but no status will follow: the initiator has given the command up. One that another session aborts
   // ends with whatever status the nexus gives it.
   void withdraw();
+  bool withdrawn() const { return withdrawn_; }
   // Queues the status, if there is to be one.
   void finish(scsi::Reply reply);
 

@@ -213,6 +213,10 @@ Task<Outcome> mode_select(Request& request) {
   const Modes before = next.modes;
   while (!list.empty()) CO_TRY(take_page(request, list, bytes.size() - list.rest().size(), next.modes));
   if (request.flag(kSavePages)) next.saved_modes = next.modes;
+  // Protection is the whole unit's, and so not for a host that may only read to set or lift.
+  const bool protection_changes = next.modes.write_protect != before.write_protect ||
+                                  next.saved_modes.write_protect != unit.state().saved_modes.write_protect;
+  if (protection_changes && request.path->read_only) co_return Sense::kWriteProtected;
   const bool changed = next.modes != before;
   CO_TRY(co_await unit.commit(std::move(next)));
   if (!changed) co_return {};

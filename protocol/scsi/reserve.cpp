@@ -243,12 +243,12 @@ Task<Outcome> persistent_reserve_out(Request& request) {
   CO_TRY(request.proceed());
   CO_TRY(persistent_commands_allowed(unit));
   SavedState next = unit.state();
-  const std::size_t registered = next.reservations.registrants.size();
+  const std::size_t size_before = next.encode({}).size();
   Fallout fallout;
   CO_TRY(apply(request.session, cdb, bytes, next.reservations, fallout));
-  const std::size_t registering = next.reservations.registrants.size();
-  if (registering > registered && (registering > Reservations::kMaxRegistrants ||
-                                   next.encode({}).size() > SavedState::kMaxEncodedSize - kStateHeadroom)) {
+  const std::size_t size = next.encode({}).size();  // A move can swap a short name for a long one.
+  if (next.reservations.registrants.size() > Reservations::kMaxRegistrants ||
+      (size > size_before && size > SavedState::kMaxEncodedSize - kStateHeadroom)) {
     co_return Sense::kTooManyRegistrations;
   }
   CO_TRY(co_await unit.commit(std::move(next), fallout));

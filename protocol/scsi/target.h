@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <atomic>
 #include <chrono>
 #include <cstdint>
 #include <map>
@@ -91,6 +92,9 @@ class Transfer {
 
 enum class TaskAttribute : std::uint8_t { kSimple, kOrdered, kHeadOfQueue, kAca };
 
+// Counts resets and CLEAR TASK SETs of all units. They also abort the commands that a transport has yet to pass on.
+inline std::atomic<std::uint64_t> task_set_clearings = 0;
+
 struct Command {
   std::uint64_t lun = 0;  // The eight bytes of the LUN field, read as a big-endian number.
   std::uint32_t tag = 0;
@@ -98,6 +102,8 @@ struct Command {
   TaskAttribute attribute = TaskAttribute::kSimple;
   std::uint32_t data_in = 0;   // How much the initiator is ready to take,
   std::uint32_t data_out = 0;  // and to give.
+  // task_set_clearings when it arrived, if the transport may have held it since.
+  std::uint64_t arrival = UINT64_MAX;
 };
 
 struct Reply {

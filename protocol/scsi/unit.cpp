@@ -135,6 +135,9 @@ void Unit::detach(Path& path) {
 void Unit::enlist(Claim& claim) {
   const std::scoped_lock lock(mutex_);
   claim.path->claims.push_back(claim);
+  if (claim.request.path == claim.path.get() && claim.request.command.arrival < cleared_at_) {
+    claim.request.abort(Abort::kWithStatus);
+  }
 }
 
 void Unit::discharge(Claim& claim) {
@@ -165,6 +168,7 @@ Task<> Unit::abort(std::function<bool(const Claim&)> chosen, const Ports* quiet,
   std::vector<std::shared_ptr<Path>> hit;  // Outlives the lock, which a path's destructor takes.
   std::unique_lock lock(mutex_);
   const std::uint64_t round = ++abort_rounds_;
+  if (quiet != nullptr) cleared_at_ = ++task_set_clearings;
   for (Path* path : paths_) {
     for (Claim& claim : path->claims) {
       if (!chosen(claim)) continue;
@@ -201,11 +205,15 @@ Task<> Unit::reset(Sense attention, const Ports& by) {
     reserver_ = nullptr;
   }
   SavedState next = state();
+  const bool cache_ends = next.saved_modes.cache_off && !next.modes.cache_off;
   next.modes = next.saved_modes;
   // If this cannot be saved the modes stay as they are, which MODE SENSE shows; the reset has no way to fail.
   [[maybe_unused]] const Outcome saved = co_await commit(std::move(next));
   guard.reset();
   co_await aborting;
+  if (!cache_ends) co_return;
+  // A host that finds the cache off will not flush what it wrote before. A failure turns the disk read-only.
+  [[maybe_unused]] const Status flushed = co_await disk_->flush();
 }
 
 Outcome Unit::permit(const Path& path, Access access, bool medium, Conditions& conditions) const {

@@ -105,6 +105,7 @@ class Unit final : public LogicalUnit {
   mutable std::mutex mutex_;
   Condition aborts_;  // A task has been aborted, or an aborted one has ended.
   std::uint64_t abort_rounds_ = 0;
+  std::uint64_t cleared_at_ = 0;  // By task_set_clearings.
   std::vector<Path*> paths_;
   SavedState state_;
   bool unreadable_ = false;

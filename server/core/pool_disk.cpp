@@ -38,8 +38,10 @@ Task<Result<scsi::Disk::Run>> PoolDisk::run_at(std::uint64_t offset, std::uint64
     CO_TRY(data);
     if (!data->empty()) {
       const engine::Extent& first = data->front();
-      if (first.offset > offset) co_return Run{first.offset - offset, false};
-      co_return Run{std::min(first.offset + first.length - offset, range.length), true};
+      // A block may be smaller than a sector, which is mapped if any part of it is.
+      const std::uint64_t hole = round_down(first.offset - offset, sector_size_);
+      if (hole != 0) co_return Run{hole, false};
+      co_return Run{std::min(round_up(first.offset + first.length - offset, sector_size_), range.length), true};
     }
     if (range.length == limit) co_return Run{limit, false};
   }

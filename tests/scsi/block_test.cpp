@@ -389,6 +389,14 @@ TEST_F(Modes, ProtectionAndDescriptorSenseApplyToEveryHost) {
             hex("72 0e 1d 00 000000 0c 00 0a 80 00 0000000000000000"));
 }
 
+TEST_F(Modes, AHostThatMayOnlyReadCannotProtectTheDisk) {
+  map(1, {volume.unit, true});
+  a.attentions(0);
+  a.attentions(1);
+  EXPECT_EQ(a(select(control(true, false)), 1), "07/27/00");
+  EXPECT_EQ(a(write_16(0, sectors_of('a'))), kGood);
+}
+
 TEST_F(Modes, AWrongListChangesNothing) {
   std::string fixed_bit = control(false, false);
   fixed_bit[3] = 0x12;

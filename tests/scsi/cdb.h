@@ -40,6 +40,7 @@ struct Call {
   std::string cdb;
   std::string out;
   std::uint32_t in = 0;
+  std::uint64_t arrival = UINT64_MAX;
 };
 
 struct Span {

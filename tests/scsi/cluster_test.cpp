@@ -327,6 +327,17 @@ TEST_F(Tasks, AbortTaskEndsOneCommandWithoutAnAnswer) {
   EXPECT_EQ(disk.space().used, 0);
 }
 
+TEST_F(Tasks, AResetAlsoAbortsWhatATransportStillHeld) {
+  Call held = kWrite;
+  held.arrival = scsi::task_set_clearings;
+  EXPECT_EQ(b.manage(TaskFunction::kLunReset), true);
+  a.attentions();
+  EXPECT_NE(a(held), kGood);
+  EXPECT_EQ(disk.space().used, 0);
+  held.arrival = scsi::task_set_clearings;
+  EXPECT_EQ(a(held), kGood);
+}
+
 TEST_F(Tasks, AnAbortWaitsForWhatTheDiskAlreadyHas) {
   disk.hold_writes(true);
   const Exchange& write = a.send(kWrite);

@@ -22,7 +22,8 @@ void Exchange::start(scsi::Nexus& nexus, std::uint64_t lun_field, std::uint32_t 
                         .tag = tag,
                         .attribute = attribute,
                         .data_in = call_.in,
-                        .data_out = static_cast<std::uint32_t>(call_.out.size())};
+                        .data_out = static_cast<std::uint32_t>(call_.out.size()),
+                        .arrival = call_.arrival};
   std::ranges::copy(to_bytes(call_.cdb), command.cdb.begin());
   task_.emplace(run(nexus, command));
 }

@@ -38,6 +38,11 @@ void for_each_startup_setting(const Settings& running, Next& next, Visit visit) 
 VolumeRecord declare(VolumeRecord record, const VolumeSettings* volume) {
   record.declared = volume != nullptr ? overlay({}, volume->options) : config::VolumeOptions{};
   record.own = overlay(record.own, {.naa = record.declared.naa, .serial = record.declared.serial});
+  // What the file replaces must not come back unseen when its lines go: an old retention would delete snapshots.
+  if (record.declared.snapshots) record.own.snapshots.reset();
+  if (record.declared.write_cache) record.own.write_cache.reset();
+  if (record.declared.limits) record.own.limits.reset();
+  if (record.declared.warn_at) record.own.warn_at.reset();
   record.declared_labels.clear();
   if (volume == nullptr) return record;
   for (const auto& [key, value] : volume->labels) record.declared_labels.insert(key);
@@ -127,8 +132,10 @@ void Planner::plan_settings(const Settings& running) {
 
 Task<> Planner::plan_devices(const Settings& running, Storage& storage) {
   if (status_.read_only) co_return;
+  bool known = false;
   for (const config::DeviceSettings& device : next_.pool.devices) {
     const std::optional<std::size_t> index = co_await storage.find_member(device.path);
+    known = known || index.has_value();
     if (index && *index >= status_.devices.size()) continue;  // Added a moment ago, through the API.
     const std::uint64_t size = index ? status_.devices[*index].size : 0;
     if (index && device.size.value_or(0) <= size) continue;
@@ -141,6 +148,10 @@ Task<> Planner::plan_devices(const Settings& running, Storage& storage) {
     }
     work_.devices.push_back({&device, index.has_value()});
     room_ += device.size.value_or(0) - size;
+  }
+  if (!known) {
+    problems_.add(next_.pool.line, "pool.devices",
+                  "lists none of the pool's devices; correct the path, or stop the server to move the pool");
   }
   for (const config::DeviceSettings& device : running.pool.devices) {
     if (std::ranges::count(next_.pool.devices, device.path, &config::DeviceSettings::path) > 0) continue;
@@ -240,10 +251,16 @@ void Planner::plan_shape(const DiskInfo& disk, const VolumeSettings& volume, eng
   }
   const bool thick = volume.thick.value_or(disk.thick);
   if (thick != disk.thick) change.thick = thick;
-  if (thick) reserve(volume, size - (disk.thick ? disk.size : disk.snapshots > 0 ? 0 : std::min(disk.used, size)));
+  const bool shares = disk.snapshots > 0 || disk.parent != DiskId::kNone;
+  if (thick) reserve(volume, size - (disk.thick ? disk.size : shares ? 0 : std::min(disk.used, size)));
   for (const auto& [key, value] : volume.labels) {
     if (!disk.labels.contains(key) || disk.labels.at(key) != value) change.labels[key] = value;
   }
+  engine::TextMap labels = volume.labels;
+  labels.insert(disk.labels.begin(), disk.labels.end());
+  std::size_t bytes = 0;
+  for (const auto& [key, value] : labels) bytes += key.size() + value.size();
+  if (!change.labels.empty() && bytes > engine::kMaxTextMapSize) fail(volume, ".labels", "may take 16 KiB in all");
 }
 
 // Without `volume`, the file no longer names the disk, which keeps its data and its labels.

@@ -156,8 +156,6 @@ class Life {
     notify_reloading();
     const Result<Plan> plan = co_await service.reload(carry_on_);
     if (plan) {
-      for (const Change& change : *plan)
-        (change.needs_restart() ? log_warning : log_info)("SIGHUP: " + describe(change));
       log_info("SIGHUP: reloaded the configuration");
     } else {
       report(plan.error());

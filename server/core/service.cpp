@@ -304,7 +304,11 @@ Task<Result<Plan>> Service::reload(engine::Progress progress) {
     parts_->volumes.settings_changed();
     parts_->thresholds_stale = true;
   };
-  co_return co_await parts_->provisioner.apply(parts_->settings, *next, std::move(progress), committed);
+  Result<Plan> applied = co_await parts_->provisioner.apply(parts_->settings, *next, std::move(progress), committed);
+  CO_TRY(applied);
+  for (const Change& change : *applied)
+    (change.needs_restart() ? log_warning : log_info)("reload: " + describe(change));
+  co_return applied;
 }
 
 }  // namespace coppice::server

@@ -233,7 +233,7 @@ Task<Status> Storage::format(std::vector<Candidate>& candidates) {
 // members' names still lead to the original's devices.
 Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates, const PoolNote& noted) {
   const auto is_noted = [&](const Candidate& one) { return config::printable(one.wanted.path) == noted.device; };
-  const bool moved = !noted.device.empty() && std::ranges::none_of(candidates, is_noted);
+  const bool moved = std::ranges::none_of(candidates, is_noted);
   engine::Devices devices;
   const auto spares = std::make_shared<std::map<std::string, std::shared_ptr<engine::Device>>>();
   for (const Candidate& candidate : candidates) {

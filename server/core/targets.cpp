@@ -240,6 +240,7 @@ Task<Status> Targets::apply(Edits edits) {
         const auto old = before.find(entry.first);
         return !fresh && (old == before.end() || old->second.disk != entry.second.disk);
       });
+      for (auto& [number, lun] : luns) lun.read_only = lun.read_only || (!fresh && before.at(number).read_only);
     }
     served.definition.owner = next->owner;
     served.definition.allow = next->allow;

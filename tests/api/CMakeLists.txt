@@ -7,3 +7,7 @@ foreach(script ${scripts})
   add_test(NAME api.${name} COMMAND /usr/bin/python3 -B ${script})
   set_tests_properties(api.${name} PROPERTIES TIMEOUT 600 ENVIRONMENT COPPICE=$<TARGET_FILE:coppice>)
 endforeach()
+
+add_test(NAME api.block_devices
+         COMMAND ${PROJECT_SOURCE_DIR}/tests/deploy/isolated $<TARGET_FILE:coppice> ${CMAKE_CURRENT_SOURCE_DIR}/block_devices.py)
+set_tests_properties(api.block_devices PROPERTIES LABELS system TIMEOUT 600)

@@ -13,7 +13,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-class JobsTest : public testing::Test {
+class JobsTest : public ::testing::Test {
  protected:
   void TearDown() override {
     loop.run_until([&] { return jobs.stop(); });
@@ -87,7 +87,7 @@ TEST(RetriesTest, TheOldestAnswersAreForgotten) {
   EXPECT_EQ(runs, Retries::kMaxKept + 2);
 }
 
-class TransfersTest : public testing::Test {
+class TransfersTest : public ::testing::Test {
  protected:
   void SetUp() override {
     std::filesystem::create_directory(folder);

@@ -233,6 +233,22 @@ TEST_F(Provisioning, AnImportThatIsCutShortNeverAppears) {
   EXPECT_EQ(server.number("pool status", "used") - server.number("pool status", "metadata"), 48 * kMiB);
 }
 
+TEST_F(Provisioning, AMistypedPoolPathAddsNoDevice) {
+  server.start("pool: {devices: [{path: a.img, size: 40MB}]}");
+  server.configure("pool: {devices: [{path: typo.img, size: 40MB}]}");
+  EXPECT_THAT(server.refused("config reload", 2), HasSubstr("lists none of the pool's devices"));
+  EXPECT_FALSE(std::filesystem::exists(server.folder / "typo.img"));
+}
+
+TEST_F(Provisioning, ARetentionThatTheFileReplacedDoesNotComeBack) {
+  server.start("volumes: {db: {size: 1MiB}}");
+  server.ok("volume schedule db 1h --keep-hourly 2 --keep-weekly 3 --keep-monthly 4");
+  EXPECT_THAT(server.ok("volume show db"), AllOf(HasSubstr("hourly 2"), HasSubstr("weekly 3"), HasSubstr("monthly 4")));
+  reload("volumes: {db: {size: 1MiB, snapshots: {every: 1h, keep: {last: 100}}}}");
+  reload("volumes: {db: {size: 1MiB}}");
+  EXPECT_THAT(server.ok("volume show db"), ::testing::Not(HasSubstr("hourly")));
+}
+
 TEST_F(Provisioning, DevicesGrowAndJoinOnlineAndAreFoundInAnyOrder) {
   const auto file = [](const std::string& devices) {
     return std::string(kOneLun) + "pool: {devices: [" + devices + "]}";

@@ -268,6 +268,8 @@ TEST_F(Serving, ACopyOfAPoolNeverUsesTheOriginalsDevices) {
   tool({"cp", "-r", "old", "new"});
   server.configure(file("new/a"));
   EXPECT_THAT(server.refused("serve"), AllOf(HasSubstr("old/b"), HasSubstr("list all its devices")));
+  fs::remove(server.folder / "token.pool-id");
+  EXPECT_THAT(server.refused("serve"), HasSubstr("list all its devices"));
   server.start(file("new/a, new/b"));
   EXPECT_THAT(changes("config plan"), IsEmpty());
   server.kill();

@@ -59,6 +59,7 @@ Task<Status> Blocks::read(std::span<const Pointer> pointers, Bytes into) const {
 
 Task<Status> Blocks::flush() const {
   std::vector<Task<Status>> flushes;
+  flushes.reserve(count_);
   for (std::size_t member = 0; member < count_; ++member) flushes.push_back(device(member).flush());
   return all_of(std::move(flushes));
 }

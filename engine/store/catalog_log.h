@@ -13,7 +13,7 @@ namespace coppice::engine {
 enum class EntryKind : std::uint8_t { kRegions = 1, kVolume, kVersion, kProperty, kErasing };
 
 struct EntryKey {
-  EntryKind kind{};
+  EntryKind kind = EntryKind::kRegions;
   std::uint64_t id = 0;
   std::string name;
 

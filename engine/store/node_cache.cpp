@@ -178,7 +178,7 @@ Task<> NodeCache::seal(Lock& lock, const std::function<void()>& seal_roots) {
   const auto seal_children = [this](Node& node) {
     if (node.level > 1) std::ranges::for_each(node.slots, [this](Pointer& child) { seal(child); });
   };
-  std::ranges::stable_sort(frozen_, {}, &Node::level);
+  std::ranges::sort(frozen_, {}, &Node::level);
   for (std::size_t at = 0; at < frozen_.size(); ++at) {
     Node& node = *frozen_[at];
     seal_children(node);

@@ -9,6 +9,7 @@ find_package(yaml-cpp REQUIRED)
 pkg_check_modules(uring REQUIRED IMPORTED_TARGET liburing)
 pkg_check_modules(xxhash REQUIRED IMPORTED_TARGET libxxhash)
 pkg_check_modules(isal REQUIRED IMPORTED_TARGET libisal)
+pkg_check_modules(zstd REQUIRED IMPORTED_TARGET libzstd)
 
 # Most of the time that a file takes to compile goes on headers, so the files of each folder are compiled together.
 function(coppice_unite target)

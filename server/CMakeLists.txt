@@ -1,5 +1,5 @@
 coppice_layer(coppice_server coppice_config coppice_engine coppice_iscsi
-              Boost::json Boost::url OpenSSL::SSL spdlog::spdlog)
+              Boost::json Boost::url OpenSSL::SSL PkgConfig::zstd spdlog::spdlog)
 target_compile_definitions(coppice_server PUBLIC COPPICE_VERSION="${PROJECT_VERSION}")
 
 add_executable(coppice main.cpp)

@@ -16,6 +16,10 @@ std::vector<TargetSettings> read_targets(const Field& field, const Rules& rules)
 std::vector<Chap> read_accounts(const Field& field);
 // "volume" or "volume@snapshot".
 std::optional<std::string> read_disk_name(const Field& field, const Rules& rules);
+// Bytes a second, or zero for no limit.
+std::optional<std::uint64_t> read_bandwidth(const Field& field);
+// A duration of at least a second.
+std::optional<std::chrono::seconds> read_period(const Field& field);
 // A percentage, or zero for "false".
 std::optional<double> read_threshold(const Field& field);
 

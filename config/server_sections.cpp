@@ -11,18 +11,47 @@ namespace {
 
 constexpr std::uint64_t kLeastCache = 256 * kKiB;
 constexpr unsigned kMostThreads = 256;
+constexpr std::chrono::seconds kLongestLease = std::chrono::minutes(5);
+
+void read_image_name(const Field& field, DeviceSettings& device) {
+  const std::optional<std::string> typed = field.text();
+  if (!typed) return;
+  const std::size_t slash = typed->find('/');
+  if (slash == 0 || slash == std::string::npos || slash + 1 == typed->size() || slash != typed->rfind('/') ||
+      typed->find('@') != std::string::npos) {
+    return field.fail("must name a Ceph pool and an image in it, as in rbd/coppice");
+  }
+  device.rbd->pool = typed->substr(0, slash);
+  device.rbd->image = typed->substr(slash + 1);
+  device.path = "rbd:" + *typed;
+}
+
+Result<std::string> parse_ceph_user(const std::string& typed) {
+  constexpr std::string_view kPrefix = "client.";
+  const std::string user = typed.starts_with(kPrefix) ? typed.substr(kPrefix.size()) : typed;
+  if (user.empty()) return Error(ErrorCode::kInvalid, "needs the name of a Ceph user, as in coppice");
+  return user;
+}
 
 void read_device(const Field& field, std::vector<DeviceSettings>& devices) {
   DeviceSettings device{.line = field.line()};
-  if (field.has("rbd") || field.has("ceph_conf")) {
-    return field.fail("this version cannot keep a pool on Ceph RBD; give the path of a file or a block device");
-  }
   if (field.is_map()) {
+    RbdSettings& rbd = device.rbd.emplace();
     field.read_keys({
         {"path", [&](const Field& value) { assign(device.path, value.path()); }},
         {"size", [&](const Field& value) { device.size = value.size(kMiB); }},
+        {"rbd", [&](const Field& value) { read_image_name(value, device); }},
+        {"ceph_conf", [&](const Field& value) { assign(rbd.ceph_conf, value.path()); }},
+        {"ceph_user", [&](const Field& value) { assign(rbd.ceph_user, value.parsed(parse_ceph_user)); }},
     });
-    if (!field.has("path")) field.fail("needs a path, as in {path: pool.img, size: 100GiB}");
+    if (!field.has("rbd")) device.rbd.reset();
+    if (device.rbd && field.has("path")) {
+      field.fail("has both path and rbd; keep one");
+    } else if (device.rbd ? !field.has("ceph_conf") : field.has("ceph_conf") || field.has("ceph_user")) {
+      field.fail("needs both rbd and ceph_conf to be on Ceph, as in {rbd: rbd/coppice, ceph_conf: ceph.conf}");
+    } else if (!device.rbd && !field.has("path")) {
+      field.fail("needs a path, as in {path: pool.img, size: 100GiB}");
+    }
   } else {
     assign(device.path, field.path());
   }
@@ -65,6 +94,33 @@ void read_journal(const Field& field, PoolSettings& pool) {
 void read_cache(const Field& field, PoolSettings& pool) {
   assign(pool.cache, field.size(kLeastCache));
   if (pool.cache < kLeastCache) field.fail("must be at least 256KiB");
+}
+
+void read_failover(const Field& field, FailoverSettings& failover) {
+  const auto read_lease = [&](const Field& value) {
+    assign(failover.lease, read_period(value));
+    if (failover.lease > kLongestLease) value.fail("must be at most 5m");
+  };
+  field.read_keys({
+      {"lease", read_lease},
+      {"port_group", [&](const Field& value) { assign(failover.port_group, value.number(1, UINT16_MAX)); }},
+  });
+}
+
+void read_scrub(const Field& field, ScrubSettings& scrub) {
+  const auto read_every = [&](const Field& value) {
+    const std::optional<std::string> typed = value.text();
+    if (!typed) return;
+    if (to_lower(*typed) == "never") {
+      scrub.every = {};
+    } else {
+      assign(scrub.every, read_period(value));
+    }
+  };
+  field.read_keys({
+      {"every", read_every},
+      {"bandwidth", [&](const Field& value) { assign(scrub.bandwidth, read_bandwidth(value)); }},
+  });
 }
 
 std::optional<Endpoint> read_endpoint(const Field& field, std::uint16_t default_port) {
@@ -127,6 +183,21 @@ std::optional<double> read_threshold(const Field& field) {
   });
 }
 
+std::optional<std::uint64_t> read_bandwidth(const Field& field) {
+  return field.parsed([](const std::string& typed) -> Result<std::uint64_t> {
+    const Result<std::uint64_t> bytes = parse_bandwidth(typed);
+    TRY(bytes);
+    TRY(check_limits({.bandwidth = *bytes}));
+    return *bytes;
+  });
+}
+
+std::optional<std::chrono::seconds> read_period(const Field& field) {
+  const std::optional<std::chrono::seconds> period = field.parsed(parse_duration);
+  if (period && period->count() == 0) field.fail("must be at least 1s");
+  return period;
+}
+
 void read_pool(const Field& field, PoolSettings& pool) {
   pool.line = field.line();
   field.read_keys({
@@ -138,6 +209,8 @@ void read_pool(const Field& field, PoolSettings& pool) {
       {"backend", [&](const Field& value) { assign(pool.backend, value.choice({"auto", "io_uring", "threads"})); }},
       {"read_only", [&](const Field& value) { assign(pool.read_only, value.flag()); }},
       {"warn_at", [&](const Field& value) { assign(pool.warn_at, read_threshold(value)); }},
+      {"failover", [&](const Field& value) { read_failover(value, pool.failover.emplace()); }},
+      {"scrub", [&](const Field& value) { read_scrub(value, pool.scrub); }},
   });
   if (!field.has("devices")) field.fail("needs devices, as in devices: [{path: pool.img, size: 100GiB}]");
 }

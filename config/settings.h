@@ -20,10 +20,36 @@ inline constexpr std::uint16_t kIscsiPort = 3260;
 inline constexpr std::uint16_t kManagementPort = 8260;
 inline constexpr std::uint16_t kMaxLun = 16383;
 
+// An image in a Ceph cluster.
+struct RbdSettings {
+  std::string pool;
+  std::string image;
+  std::string ceph_conf;
+  std::string ceph_user;  // Without "client.". Empty: Ceph's default.
+
+  bool operator==(const RbdSettings&) const = default;
+};
+
 struct DeviceSettings {
-  std::string path;
-  std::optional<std::uint64_t> size;  // A minimum. Without it, the file or device must exist.
+  std::string path;                   // For an image in Ceph, "rbd:POOL/IMAGE".
+  std::optional<std::uint64_t> size;  // A minimum. Without it, the file, device or image must exist.
   int line = 0;
+  std::optional<RbdSettings> rbd;
+};
+
+// How servers that share a pool on Ceph take over from each other.
+struct FailoverSettings {
+  std::chrono::seconds lease{5};
+  std::optional<std::uint16_t> port_group;  // This server's ALUA target port group.
+
+  bool operator==(const FailoverSettings&) const = default;
+};
+
+struct ScrubSettings {
+  std::chrono::seconds every = std::chrono::days(30);  // Zero: never.
+  std::uint64_t bandwidth = 64 * kMiB;                 // Bytes a second. Zero: no limit.
+
+  bool operator==(const ScrubSettings&) const = default;
 };
 
 enum class Backend : std::uint8_t { kAuto, kIoUring, kThreads };
@@ -40,6 +66,8 @@ struct PoolSettings {
   Backend backend = Backend::kAuto;
   bool read_only = false;
   double warn_at = 80;  // Percent. Zero: never.
+  std::optional<FailoverSettings> failover;
+  ScrubSettings scrub;
 };
 
 struct Chap {

@@ -44,13 +44,9 @@ void read_labels(const Field& field, VolumeSettings& volume) {
 
 Limits read_limits(const Field& field) {
   Limits limits;
-  const auto read_bandwidth = [&](const Field& value) {
-    assign(limits.bandwidth, value.parsed(parse_bandwidth));
-    value.check(check_limits(limits));
-  };
   field.read_keys({
       {"iops", [&](const Field& value) { assign(limits.iops, value.number(0, 1'000'000'000)); }},
-      {"bandwidth", read_bandwidth},
+      {"bandwidth", [&](const Field& value) { assign(limits.bandwidth, read_bandwidth(value)); }},
   });
   return limits;
 }
@@ -82,13 +78,8 @@ Retention read_retention(const Field& field) {
 
 Schedule read_schedule(const Field& field) {
   Schedule schedule;
-  const auto read_every = [&](const Field& value) {
-    const std::optional<std::chrono::seconds> every = value.parsed(parse_duration);
-    if (every && every->count() == 0) value.fail("must be at least 1s");
-    assign(schedule.every, every);
-  };
   field.read_keys({
-      {"every", read_every},
+      {"every", [&](const Field& value) { assign(schedule.every, read_period(value)); }},
       {"keep", [&](const Field& value) { schedule.keep = read_retention(value); }},
   });
   if (!field.has("every")) field.fail("needs to know how often, as in {every: 1h, keep: {last: 24}}");

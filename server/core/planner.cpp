@@ -26,6 +26,7 @@ void for_each_startup_setting(const Settings& running, Next& next, Visit visit) 
   visit("pool.backend", running.pool.backend, next.pool.backend);
   visit("pool.read_only", running.pool.read_only, next.pool.read_only);
   visit("pool.journal.mode", running.pool.ordered_journal, next.pool.ordered_journal);
+  visit("pool.failover", running.pool.failover, next.pool.failover);
   visit("iscsi.portals", running.iscsi.portals, next.iscsi.portals);
   visit("iscsi.initial_r2t", running.iscsi.initial_r2t, next.iscsi.initial_r2t);
   visit("iscsi.threads", running.iscsi.threads, next.iscsi.threads);
@@ -123,6 +124,7 @@ void Planner::plan_settings(const Settings& running) {
     if (now != wanted) note("restart", key, "takes effect when the server is restarted");
   });
   if (pool.warn_at != running.pool.warn_at) note("update", "pool.warn_at", fmt::format("{}%", pool.warn_at));
+  if (pool.scrub != running.pool.scrub) note("update", "pool.scrub");
   if (next_.iscsi.advertise != running.iscsi.advertise) note("update", "iscsi.advertise");
   if (next_.iscsi.discovery_chap != running.iscsi.discovery_chap) note("update", "iscsi.discovery_chap");
   if (next_.management.read_only_token_file != running.management.read_only_token_file) {

@@ -18,7 +18,11 @@ TARGET = "iqn.2026-12.com.example:vms"
 
 # One of every kind of map that the file can hold.
 SAMPLE = yaml.safe_load(f"""
-pool: {{devices: [{{path: pool.img, size: 1GiB}}], journal: {{size: 1%}}}}
+pool:
+  devices: [{{rbd: rbd/a, ceph_conf: ceph.conf, ceph_user: me, size: 1GiB}}, {{path: pool.img}}]
+  journal: {{size: 1%}}
+  failover: {{lease: 3s}}
+  scrub: {{every: never}}
 iscsi: {{portals: [127.0.0.1]}}
 management: {{tls: {{cert: a, key: b}}}}
 volumes:

@@ -263,7 +263,7 @@ TEST_F(File, EachFaultNamesItsCause) {
         << line;
   }
   EXPECT_THAT(complaint(""), HasSubstr("c.yaml:1: pool: is missing"));
-  EXPECT_THAT(complaint("pool: {devices: [{rbd: rbd/disk}]}"), HasSubstr("cannot keep a pool on Ceph RBD"));
+  EXPECT_THAT(complaint("pool: {devices: [{rbd: rbd/disk}]}"), HasSubstr("needs both rbd and ceph_conf"));
 }
 
 TEST_F(File, PastALimitComesAClearRefusal) {

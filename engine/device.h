@@ -30,6 +30,9 @@ class Device {
   virtual Task<Status> flush() = 0;
   // Makes sure that writes to the range cannot fail for lack of space, or fails with kNoSpace. Keeps its contents.
   virtual Task<Status> reserve(std::uint64_t offset, std::uint64_t length) = 0;
+  // Makes the first flushed writes to a reserved range as cheap as later ones, where they are not. Its contents are
+  // undefined afterwards.
+  virtual Task<Status> prime(std::uint64_t /*offset*/, std::uint64_t /*length*/) { co_return {}; }
   // Gives up the range's space where that is possible. Its contents are undefined afterwards.
   virtual Task<Status> discard(std::uint64_t offset, std::uint64_t length) = 0;
   // Makes size() at least `size`: a file is extended, and a block device must have been enlarged already.

@@ -188,6 +188,14 @@ Task<Result<std::unique_ptr<Stream>>> Stream::connect(EventLoop& loop, Origin or
   co_return last;
 }
 
+Result<std::unique_ptr<Stream>> Stream::adopt(EventLoop& loop, int socket) {
+  const auto state = std::make_shared<State>(loop.context(), nullptr);
+  error_code error;
+  state->socket.assign(tcp::v4(), socket, error);
+  if (error) return state->failure(error);
+  return std::make_unique<Stream>(state);
+}
+
 Task<Status> Stream::accept_tls() { return state_->shake_hands(ssl::stream_base::server); }
 
 Task<Status> Stream::read_more(std::string& buffer) {

@@ -33,6 +33,9 @@ class Stream {
   static Task<Result<std::unique_ptr<Stream>>> connect(EventLoop& loop, Origin origin, std::shared_ptr<Tls> tls,
                                                        Duration limit);
 
+  // Takes over a socket that is already connected, without TLS.
+  static Result<std::unique_ptr<Stream>> adopt(EventLoop& loop, int socket);
+
   explicit Stream(std::shared_ptr<State> state) : state_(std::move(state)) {}
   Stream(const Stream&) = delete;
   Stream& operator=(const Stream&) = delete;

@@ -110,7 +110,7 @@ std::string read_cdb(std::uint32_t sector, std::size_t bytes) { return transfer_
 std::string write_cdb(std::uint32_t sector, std::size_t bytes) { return transfer_cdb('\x8a', sector, bytes); }
 
 bool Initiator::uses(const char* digest) const {
-  return logged_in_ && agreed.contains(digest) && agreed.at(digest) == "CRC32C";
+  return logged_in && agreed.contains(digest) && agreed.at(digest) == "CRC32C";
 }
 
 std::uint32_t Initiator::number(const char* key, std::uint32_t otherwise) const {
@@ -147,7 +147,7 @@ Pdu Initiator::receive() {
 }
 
 void Initiator::check_numbers(const Pdu& pdu) {
-  if (logged_in_) {
+  if (logged_in) {
     EXPECT_GE(static_cast<std::int32_t>(pdu[kMaxCmdSn] - max_cmd_sn), 0) << "the window went back";
   }
   max_cmd_sn = pdu[kMaxCmdSn];
@@ -172,7 +172,7 @@ Pdu Initiator::login_step(std::uint8_t flags, std::string_view spaced) {
   Pdu response = ask(login_request(flags, spaced));
   EXPECT_EQ(response[kOpcode], 0x23U);
   agreed.merge(response.keys());
-  logged_in_ = response[kLoginStatus] == 0 && (response[kFlags] & 0x83) == 0x83;
+  logged_in = response[kLoginStatus] == 0 && (response[kFlags] & 0x83) == 0x83;
   send_segment = number("MaxRecvDataSegmentLength", 8192);
   return response;
 }

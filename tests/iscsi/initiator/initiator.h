@@ -119,6 +119,7 @@ class Initiator {
   std::uint32_t max_cmd_sn = 0;
   std::uint32_t send_segment = 8192;
   std::map<std::string, std::string> agreed;
+  bool logged_in = false;  // Digests apply from then on.
 
  protected:
   // Fewer bytes if no more come.
@@ -130,7 +131,6 @@ class Initiator {
   void check_numbers(const Pdu& pdu);
   void send_burst(const Pdu& command, std::uint32_t transfer_tag, std::size_t offset, std::string_view data);
 
-  bool logged_in_ = false;
   std::int64_t stat_sn_ = -1;
   std::uint32_t tag_ = 0;
 };

@@ -1,0 +1,22 @@
+# Each NAME_fuzz.cpp is the libFuzzer program fuzz-NAME. Its line "// Links: ..." lists the libraries, and any further
+# source files, that it needs. Only tests/fuzz/run builds them; other builds declare them for the linter's sake.
+add_library(fuzz_driver OBJECT EXCLUDE_FROM_ALL confine.cpp driver.cpp)
+target_link_libraries(fuzz_driver PUBLIC coppice_base GTest::gmock)
+target_link_options(fuzz_driver INTERFACE -fsanitize=fuzzer)
+
+add_custom_target(fuzzers)
+file(GLOB sources CONFIGURE_DEPENDS *_fuzz.cpp)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+foreach(source ${sources})
+  string(REGEX REPLACE ".*/(.*)_fuzz\\.cpp" "fuzz-\\1" name ${source})
+  file(STRINGS ${source} links REGEX "^// Links: ")
+  string(REGEX REPLACE "^// Links: " "" links "${links}")
+  separate_arguments(links)
+  set(helpers ${links})
+  list(FILTER helpers INCLUDE REGEX "\\.cpp$")
+  list(TRANSFORM helpers PREPEND ${PROJECT_SOURCE_DIR}/)
+  list(FILTER links EXCLUDE REGEX "\\.cpp$")
+  add_executable(${name} EXCLUDE_FROM_ALL ${source} ${helpers})
+  target_link_libraries(${name} PRIVATE fuzz_driver ${links})
+  add_dependencies(fuzzers ${name})
+endforeach()

@@ -1,0 +1,76 @@
+"""Reads whose speed depends on the disk, and on where the data lies."""
+import contextlib
+import json
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from load import LARGE_READ, RANDOM_READ, RANDOM_WRITE, Sample
+from processes import Failure, output_of
+from results import RATE, Row, series_of
+from rounds import alternate, compare
+from server import Coppice, start_coppice
+from settings import Settings, size_text
+from targets import Lun
+
+
+def _longest_written(path: Path) -> range:
+    """A hole is read without the disk, so fio must stay out of the pool's."""
+    extents = [range(0)]
+    with open(path, "rb") as file, contextlib.suppress(OSError):  # Past the last data.
+        while True:
+            start = os.lseek(file.fileno(), extents[-1].stop, os.SEEK_DATA)
+            extents.append(range(start, os.lseek(file.fileno(), start, os.SEEK_HOLE)))
+    return max(extents, key=len)
+
+
+def _fio(path: Path, extent: range, seconds: float) -> Sample:
+    job = json.loads(output_of(
+        "fio", "--name=read", f"--filename={path.name}", "--readonly", "--rw=randread", "--direct=1", "--thread",
+        "--ioengine=io_uring", f"--bs={RANDOM_READ.size}", f"--iodepth={RANDOM_READ.depth}", "--randrepeat=0",
+        f"--offset={extent.start}", f"--size={len(extent)}", "--time_based", f"--runtime={seconds * 1000:.0f}ms",
+        "--output-format=json", cwd=path.parent))["jobs"][0]["read"]
+    p50, p99, p999 = (job["clat_ns"]["percentile"][f"{share:f}"] / 1000 for share in (50, 99, 99.9))
+    return Sample(job["total_ios"], job["runtime"] / 1000, p50, p99, p999, cpu=0)
+
+
+def against_fio(settings: Settings) -> Iterator[Row]:
+    scale = settings.scale
+    with start_coppice(settings, io="direct") as server:
+        lun = server.create("disk").fill()
+        extent = _longest_written(server.file)
+        if len(extent) < scale.span // 2:
+            raise Failure("the pool's file has no written stretch of even half the span, for fio to read")
+        turns: dict[str, Callable[[], Sample]] = {"coppice": lambda: lun.run(RANDOM_READ.lasting(scale.seconds)),
+                                                  "fio": lambda: _fio(server.file, extent, scale.seconds)}
+        samples = alternate(scale.rounds, turns, lambda turn: turn())
+    yield Row("direct-read", "`io: direct`, 4 KiB random read, depth 32", RATE, series_of(samples), "fio",
+              at_least=0.85, note=f"fio reads {size_text(len(extent))} of the pool's file.")
+
+
+@contextlib.contextmanager
+def _aged_and_fresh(settings: Settings, io: str) -> Iterator[tuple[Coppice, Lun, Lun]]:
+    """In two pools, so that compacting one cannot move the other."""
+    with start_coppice(settings, io=io) as server, start_coppice(settings, io=io) as other:
+        aged = server.create("disk").fill()
+        aged.run(RANDOM_WRITE)
+        yield server, aged, other.create("disk").fill()
+
+
+def _fragmented(settings: Settings, io: str, aged: Lun, fresh: Lun) -> Row:
+    return Row(f"fragmented-{io}", f"`io: {io}`, 1 MiB read after random overwrites", RATE,
+               compare(settings, {"overwritten": aged, "fresh": fresh}, LARGE_READ), "fresh")
+
+
+def compaction(settings: Settings) -> Iterator[Row]:
+    with _aged_and_fresh(settings, "direct") as (server, aged, fresh):
+        yield _fragmented(settings, "direct", aged, fresh)
+        server.job("pool/compact")
+        server.settle()
+        yield Row("compacted", "`io: direct`, 1 MiB read after random overwrites and `pool compact`", RATE,
+                  compare(settings, {"compacted": aged, "fresh": fresh}, LARGE_READ), "fresh", at_least=0.9)
+
+
+def fragmented_buffered(settings: Settings) -> Iterator[Row]:
+    with _aged_and_fresh(settings, "buffered") as (_, aged, fresh):
+        yield _fragmented(settings, "buffered", aged, fresh)

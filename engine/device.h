@@ -24,6 +24,8 @@ class Device {
   virtual std::uint32_t alignment() const = 0;
 
   virtual Task<Status> read(std::uint64_t offset, Bytes into) = 0;
+  // Like read(), but from the medium, past any cache that can be passed.
+  virtual Task<Status> read_medium(std::uint64_t offset, Bytes into) { return read(offset, into); }
   // On success the bytes outlive this process, but not yet a power cut. Each 512-byte sector lands whole or not at all.
   virtual Task<Status> write(std::uint64_t offset, ConstBytes data) = 0;
   // On success every write that completed before the call outlives a power cut.

@@ -30,14 +30,26 @@ class DescriptorWatch final : public Executor::Watch {
 }  // namespace
 
 // Coroutines that become ready together share one Asio handler, and one wake-up if they come from another thread.
+// For a short while so do those that they make ready, as Asio polls its descriptors between one handler and the next.
 struct EventLoop::State {
+  static constexpr Duration kTurn = std::chrono::microseconds(100);
+
+  void schedule() {
+    asio::post(context, [this] { run_ready(); });
+  }
+
   void run_ready() {
-    {
-      const std::scoped_lock lock(mutex);
+    const Instant ends = std::chrono::steady_clock::now() + kTurn;
+    std::unique_lock lock(mutex);
+    do {
       running.swap(ready);
-    }
-    for (const std::coroutine_handle<> handle : running) handle.resume();
-    running.clear();
+      lock.unlock();
+      for (const std::coroutine_handle<> handle : running) handle.resume();
+      running.clear();
+      lock.lock();
+    } while (!ready.empty() && std::chrono::steady_clock::now() < ends);
+    scheduled = !ready.empty();
+    if (scheduled) schedule();
   }
 
   asio::io_context context{1};
@@ -45,6 +57,7 @@ struct EventLoop::State {
   std::mutex mutex;
   std::vector<std::coroutine_handle<>> ready;
   std::vector<std::coroutine_handle<>> running;
+  bool scheduled = false;
 };
 
 EventLoop::EventLoop() : state_(std::make_unique<State>()) {}
@@ -72,7 +85,7 @@ void EventLoop::post(std::coroutine_handle<> handle) {
   State* state = state_.get();
   const std::scoped_lock lock(state->mutex);
   state->ready.push_back(handle);
-  if (state->ready.size() == 1) asio::post(state->context, [state] { state->run_ready(); });
+  if (!std::exchange(state->scheduled, true)) state->schedule();
 }
 
 Instant EventLoop::now() const { return std::chrono::steady_clock::now(); }

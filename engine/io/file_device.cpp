@@ -2,9 +2,11 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include <array>
@@ -43,6 +45,9 @@ class FileDevice final : public Device {
     if (!block_device_ && !S_ISREG(status.stx_mode)) {
       return Error(ErrorCode::kInvalid, fmt::format("{} is neither a file nor a block device", path_));
     }
+    struct statfs host{};
+    marks_unwritten_ = !block_device_ && fstatfs(descriptor_, &host) == 0 &&
+                       (host.f_type == EXT4_SUPER_MAGIC || host.f_type == XFS_SUPER_MAGIC);
     if (direct_) {
       const bool known = (status.stx_mask & STATX_DIOALIGN) != 0 && status.stx_dio_offset_align != 0;
       alignment_ = known ? std::max(status.stx_dio_offset_align, 512U) : 4096;
@@ -62,6 +67,7 @@ class FileDevice final : public Device {
   }
 
   Task<Status> write(std::uint64_t offset, ConstBytes data) override {
+    if (!direct_) return transfer(Kind::kCachedWrite, offset, data);
     return fit_for_io(data) ? transfer(Kind::kWrite, offset, data) : write_through_buffer(offset, data);
   }
 
@@ -74,6 +80,12 @@ class FileDevice final : public Device {
 
   Task<Status> reserve(std::uint64_t offset, std::uint64_t length) override {
     return blocking([=, this] { return block_device_ ? Status() : allocate("reserve space in", 0, offset, length); });
+  }
+
+  Task<Status> prime(std::uint64_t offset, std::uint64_t length) override {
+    if (!marks_unwritten_) co_return {};
+    const std::function<Status()> fill = [=, this] { return fill_hole(offset, offset + length); };
+    co_return co_await blocking(fill);
   }
 
   Task<Status> discard(std::uint64_t offset, std::uint64_t length) override {
@@ -105,7 +117,7 @@ class FileDevice final : public Device {
     while (!bytes.empty()) {
       const iovec memory{const_cast<std::byte*>(bytes.data()), bytes.size()};
       std::int64_t moved = 0;
-      if (kind == Kind::kRead && !direct_ && queue.uses_threads()) {  // What the page cache has needs no other thread.
+      if (kind == Kind::kRead && !direct_) {  // What the page cache has needs no queue.
         moved = preadv2(descriptor_, &memory, 1, static_cast<off_t>(offset), RWF_NOWAIT);
       }
       if (moved <= 0) {
@@ -150,6 +162,22 @@ class FileDevice final : public Device {
     return {};
   }
 
+  // Writes zeros from `offset` for as far as nothing was ever written. Small writes keep the page cache's folios small,
+  // and every later flush has to look through a whole folio.
+  Status fill_hole(std::uint64_t offset, std::uint64_t end) const {
+    const off_t data = lseek(descriptor_, static_cast<off_t>(offset), SEEK_DATA);
+    if (data >= 0) end = std::min<std::uint64_t>(end, data);
+    const Buffer zeros = Buffer::zeroed(direct_ ? kMiB : 16 * kKiB);
+    while (offset < end) {
+      const std::size_t size = std::min(zeros.size(), end - offset);
+      const ssize_t written = pwrite(descriptor_, zeros.data(), size, static_cast<off_t>(offset));
+      if (written < 0 && errno == EINTR) continue;
+      if (written <= 0) return failure("write", written == 0 ? EIO : errno);
+      offset += written;
+    }
+    return {};
+  }
+
   // It does not flush: that could swallow a write error which the next flush() must report.
   Status resize(std::uint64_t least) {
     const off_t end = lseek(descriptor_, 0, SEEK_END);
@@ -177,6 +205,7 @@ class FileDevice final : public Device {
   bool direct_;
   bool io_uring_;
   bool block_device_ = false;
+  bool marks_unwritten_ = false;  // Reserved space is marked so, and flushing a write to it flushes metadata too.
   std::uint32_t alignment_ = 512;
   std::atomic<std::uint64_t> size_ = 0;
 };

@@ -17,33 +17,13 @@ constexpr std::size_t kLargestMerge = kMiB;
 constexpr unsigned kRingEntries = 256;
 
 class ThreadQueue final : public IoQueue {
- public:
-  bool uses_threads() const override { return true; }
-
- private:
   void start() override {
     while (has_waiting()) run(take()).detach();
   }
 
-  static std::int64_t perform(const Request& request) {
-    const auto offset = static_cast<off_t>(request.offset);
-    const int count = static_cast<int>(request.gathered.size());
-    switch (request.kind) {
-      case Kind::kRead:
-        return preadv(request.descriptor, request.gathered.data(), count, offset);
-      case Kind::kWrite:
-        return pwritev(request.descriptor, request.gathered.data(), count, offset);
-      default:
-        return fdatasync(request.descriptor);
-    }
-  }
-
   static Task<> run(Request& request) {
     std::int64_t result = 0;
-    const auto call = [&] {
-      result = perform(request);
-      if (result < 0) result = -errno;
-    };
+    const auto call = [&] { result = perform(request); };
     co_await run_blocking(call);
     finish(request, result);
   }
@@ -61,7 +41,6 @@ class UringQueue final : public IoQueue {
   }
 
   bool usable() const { return watch_ != nullptr; }
-  bool uses_threads() const override { return false; }
 
  private:
   void start() override {
@@ -79,10 +58,10 @@ class UringQueue final : public IoQueue {
     const iovec& memory = request.memory;
     if (request.kind == Kind::kRead) {
       io_uring_prep_read(&entry, file, memory.iov_base, memory.iov_len, request.offset);
-    } else if (request.kind == Kind::kWrite) {
-      io_uring_prep_writev(&entry, file, request.gathered.data(), request.gathered.size(), request.offset);
-    } else {
+    } else if (request.kind == Kind::kFlush) {
       io_uring_prep_fsync(&entry, file, IORING_FSYNC_DATASYNC);
+    } else {
+      io_uring_prep_writev(&entry, file, request.gathered.data(), request.gathered.size(), request.offset);
     }
     io_uring_sqe_set_data(&entry, &request);
   }
@@ -114,7 +93,7 @@ class UringQueue final : public IoQueue {
 
 void IoQueue::Request::await_suspend(std::coroutine_handle<> handle) {
   waiter = handle;
-  queue->waiting_.push_back(this);
+  (kind == Kind::kCachedWrite ? queue->cached_writes_ : queue->waiting_).push_back(this);
   queue->schedule();
 }
 
@@ -134,24 +113,56 @@ void IoQueue::schedule() {
 Task<> IoQueue::start_soon() {
   co_await yield();
   scheduled_ = false;
-  start();
+  if (has_waiting()) start();
+  if (!cached_writes_.empty()) write_cached();
 }
 
-IoQueue::Request& IoQueue::take() {
-  Request& first = *waiting_.front();
+// The writes that these lead to wait for the next turn.
+void IoQueue::write_cached() {
+  writing_.swap(cached_writes_);
+  while (!writing_.empty()) {
+    const Instant began = Executor::current().now();
+    if (!stalls_.allows(began)) {
+      waiting_.insert(waiting_.end(), writing_.begin(), writing_.end());
+      writing_.clear();
+      return start();
+    }
+    Request& request = take(writing_);
+    const std::int64_t result = perform(request);
+    stalls_.record(began, Executor::current().now());
+    finish(request, result);
+  }
+}
+
+IoQueue::Request& IoQueue::take(std::deque<Request*>& line) {
+  Request& first = *line.front();
+  const bool writes = first.kind == Kind::kWrite || first.kind == Kind::kCachedWrite;
   std::size_t size = 0;
   for (Request* last = &first;; last = last->merged) {
-    waiting_.pop_front();
+    line.pop_front();
     first.gathered.push_back(last->memory);
     size += last->memory.iov_len;
-    if (waiting_.empty() || first.gathered.size() == kMostMerged || size >= kLargestMerge) return first;
-    Request* next = waiting_.front();
-    if (first.kind != Kind::kWrite || next->kind != Kind::kWrite || next->descriptor != first.descriptor ||
-        next->offset != first.offset + size) {
+    if (!writes || line.empty() || first.gathered.size() == kMostMerged || size >= kLargestMerge) return first;
+    Request* next = line.front();
+    if (next->kind != first.kind || next->descriptor != first.descriptor || next->offset != first.offset + size) {
       return first;
     }
     last->merged = next;
   }
+}
+
+std::int64_t IoQueue::perform(const Request& request) {
+  const auto offset = static_cast<off_t>(request.offset);
+  const int count = static_cast<int>(request.gathered.size());
+  std::int64_t result = 0;
+  if (request.kind == Kind::kRead) {
+    result = preadv(request.descriptor, request.gathered.data(), count, offset);
+  } else if (request.kind == Kind::kFlush) {
+    result = fdatasync(request.descriptor);
+  } else {
+    result = pwritev(request.descriptor, request.gathered.data(), count, offset);
+  }
+  return result < 0 ? -errno : result;
 }
 
 void IoQueue::finish(Request& first, std::int64_t result) {

@@ -8,14 +8,18 @@
 #include <deque>
 
 #include "base/executor.h"
+#include "engine/io/stall_budget.h"
 
 namespace coppice::engine {
 
 // One executor's file I/O. What is asked for while the executor works through its ready coroutines starts together,
 // with neighbouring writes merged.
+//
+// A write into the page cache is a copy that hardly ever waits, yet on most file systems io_uring hands it to another
+// thread, which costs more than the copy. So the executor makes those itself, for as long as they are seen not to wait.
 class IoQueue {
  public:
-  enum class Kind : std::uint8_t { kRead, kWrite, kFlush };
+  enum class Kind : std::uint8_t { kRead, kWrite, kCachedWrite, kFlush };
 
   // Await it for the number of bytes moved, which may be short, or a negative errno.
   struct Request : std::suspend_always {
@@ -39,7 +43,6 @@ class IoQueue {
   static IoQueue& here(bool io_uring);
 
   virtual ~IoQueue() = default;
-  virtual bool uses_threads() const = 0;
 
  protected:
   // Starts as many waiting requests as there is room for.
@@ -47,13 +50,20 @@ class IoQueue {
   void schedule();
   bool has_waiting() const { return !waiting_.empty(); }
   // The next request, with those that continue it.
-  Request& take();
+  Request& take() { return take(waiting_); }
+  // Makes the system call, and returns what the request should.
+  static std::int64_t perform(const Request& request);
   static void finish(Request& first, std::int64_t result);
 
  private:
+  static Request& take(std::deque<Request*>& line);
   Task<> start_soon();
+  void write_cached();
 
   std::deque<Request*> waiting_;
+  std::deque<Request*> cached_writes_;
+  std::deque<Request*> writing_;
+  StallBudget stalls_;
   bool scheduled_ = false;
 };
 

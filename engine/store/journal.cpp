@@ -6,6 +6,8 @@ namespace {
 constexpr std::size_t kFullFrame = 64 * kKiB;
 // For padding, and for the marks that may follow the last record that fits.
 constexpr std::uint64_t kMargin = 12 * kPageSize;
+constexpr std::uint64_t kSmallFlush = 256 * kKiB;
+constexpr std::uint64_t kManySmallFlushes = 16;
 
 }  // namespace
 
@@ -25,11 +27,15 @@ void Journal::start_at(JournalMark mark) {
 
 bool Journal::has_room(std::size_t record_size) const { return used() + open_.size() + record_size + kMargin <= size_; }
 
+bool Journal::flushes_often() const { return small_flushes_ >= kManySmallFlushes && unflushed_data_ <= kSmallFlush; }
+
 Journal::Ticket Journal::append(const Record& record) {
   if (open_.size() >= kFullFrame) close_frame();
   const std::size_t before = open_.size();
   encode_record(record, open_);
   record_bytes_ += open_.size() - before;
+  if (const auto* write = std::get_if<WriteRecord>(&record))
+    unflushed_data_ += write->checksums.size() * blocks_.size();
   records_end_ = closed_end_ + 1;
   return closed_end_;
 }
@@ -90,6 +96,7 @@ Task<> Journal::run_writer(std::mutex& mutex) {
 Task<Status> Journal::flush_devices(Lock& lock) {
   const Ticket end = written_end_;
   start_page_ = true;
+  if (unflushed_data_ > 0) small_flushes_ = std::exchange(unflushed_data_, 0) <= kSmallFlush ? small_flushes_ + 1 : 0;
   Status status;
   {
     const Unlocked unlocked(lock);

@@ -45,6 +45,9 @@ class Journal {
   void fail(Error error);
   const std::optional<Error>& failure() const { return failure_; }
 
+  // Whether flushes have lately come after every few blocks of data.
+  bool flushes_often() const;
+  std::uint64_t unflushed_data() const { return unflushed_data_; }
   std::uint64_t size() const { return size_; }
   std::uint64_t used() const { return head_ - tail_; }
   std::uint64_t used_since_cut() const { return head_ - cut_; }
@@ -97,6 +100,8 @@ class Journal {
   Condition written_;
   Condition flushed_;
 
+  std::uint64_t unflushed_data_ = 0;
+  std::uint64_t small_flushes_ = 0;  // In a row.
   std::uint64_t record_bytes_ = 0;
   std::uint64_t writes_ = 0;
   std::uint64_t flushes_ = 0;

@@ -8,7 +8,8 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr auto kFlushInterval = 1s;
-constexpr int kQuietTicksBeforeIdle = 3;
+constexpr int kQuietTicksBeforeCheckpoint = 3;
+constexpr int kQuietTicksBeforeIdle = 30;  // Space that is handed back between bursts of writes slows the next one.
 constexpr int kCollectorShare = 8;  // Beside writes, the collector works for one part in this many.
 constexpr auto kLongestPause = 50ms;
 constexpr auto kPauseAfterFault = 1s;
@@ -46,7 +47,7 @@ Task<> Maintenance::work() {
   co_await yield();
   Lock lock(store_.mutex);
   while (!stopping_) {
-    if (store_.writable() && (store_.checkpoint_due() || collector_.has_work() || went_idle_)) {
+    if (store_.writable() && (store_.checkpoint_due() || store_.priming_due() || collector_.has_work() || went_idle_)) {
       co_await work_once(lock);
     } else {
       const Unlocked unlocked(lock);
@@ -67,6 +68,10 @@ Task<> Maintenance::work_once(Lock& lock) {
     } else if (std::exchange(went_idle_, false)) {
       const Result<std::uint64_t> given = co_await give_back(lock);
       static_cast<void>(given);  // A failure has been logged, and has turned the pool read-only.
+    }
+    if (store_.writable() && store_.priming_due()) {
+      co_await store_.space.prime(lock, store_.priming_step());
+      store_.progress.notify_all();
     }
     if (store_.writable() && collector_.has_work()) {
       const Instant began = Executor::current().now();
@@ -104,6 +109,10 @@ Task<> Maintenance::tick() {
     Status status = co_await store_.journal.flush_records(lock);
     if (status) status = co_await store_.journal.mark(lock);
     quiet = store_.activity == activity ? quiet + 1 : 0;
+    if (quiet == kQuietTicksBeforeCheckpoint && has_changes(store_)) {
+      store_.checkpoint_wanted = true;
+      store_.work.ring();
+    }
     if (quiet < kQuietTicksBeforeIdle) continue;
     quiet = 0;
     store_.ticking = false;

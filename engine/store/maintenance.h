@@ -5,7 +5,7 @@
 namespace coppice::engine {
 
 // The pool's background work, in two coroutines that sleep when there is none: one checkpoints and collects, and the
-// other flushes every second.
+// other flushes every second, or sooner after much data.
 class Maintenance {
  public:
   explicit Maintenance(Store& store) : store_(store), collector_(store) {}

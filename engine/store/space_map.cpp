@@ -113,7 +113,7 @@ Task<> SpaceMap::open_next(Lock& lock, Cursor& cursor, std::uint32_t wanted_free
   if (id) {
     Bitmap* opened = co_await bitmap(lock, *id);
     ++opened->pins;
-    cursor = {id, kMapSlots};
+    cursor = {id, kMapSlots, region(*id).free == usable(*id) ? 0 : length(*id)};
   }
   opening_ = false;
   changed_.notify_all();
@@ -173,6 +173,28 @@ Task<std::optional<Run>> SpaceMap::claim_contiguous(Lock& lock, std::uint32_t co
     co_await open_next(lock, contiguous_, region_blocks_ - kMapSlots);
   }
   co_return std::nullopt;
+}
+
+bool SpaceMap::nears_unprimed(std::uint32_t distance) const {
+  return cursor_.region && cursor_.primed < std::min(cursor_.next + distance, length(*cursor_.region));
+}
+
+Task<> SpaceMap::prime(Lock& lock, std::uint32_t count) {
+  // Writes pass over these blocks while they are claimed, so it starts a little way ahead.
+  Cursor ahead{cursor_.region, std::max(cursor_.primed, cursor_.next + count / 4)};
+  const Run run = next_run(ahead, 1, count);
+  cursor_.primed = ahead.next;
+  if (run.count == 0) co_return;
+  free_ -= run.count;
+  mark_claimed(run);
+  {
+    const Unlocked unlocked(lock);
+    Device& device = blocks_.device(member_of(run.first));
+    const Status primed =
+        co_await device.prime(blocks_.offset_of(run.first), std::uint64_t{run.count} * blocks_.size());
+    if (!primed) blocks_.note(primed.error());
+  }
+  abandon(run);
 }
 
 Task<Status> SpaceMap::claim_exactly(Lock& lock, Run run) {

@@ -66,6 +66,10 @@ class SpaceMap {
   Task<Status> claim(Lock& lock, std::uint32_t count, Runs& runs);
   // Claims one run, if there is one to be had quickly.
   Task<std::optional<Run>> claim_contiguous(Lock& lock, std::uint32_t count);
+  // Whether claim() is about to reach blocks that may never have been written, and have not been primed.
+  bool nears_unprimed(std::uint32_t distance) const;
+  // Primes up to `count` of them, which is at most free().
+  Task<> prime(Lock& lock, std::uint32_t count);
   // For replay. Fails with kCorrupt unless the run is free.
   Task<Status> claim_exactly(Lock& lock, Run run);
   void commit(Run run) { commit(run, epoch_); }
@@ -124,6 +128,7 @@ class SpaceMap {
   struct Cursor {
     std::optional<RegionId> region;
     std::uint32_t next = 0;
+    std::uint32_t primed = 0;  // Up to here. Only a region that was empty needs it.
   };
 
   static RegionId region_id(std::size_t member, std::uint64_t number);

@@ -11,6 +11,8 @@ constexpr std::uint64_t kEpochRuns = 256 * kKiB;
 constexpr std::uint64_t kEpochEntries = 16 * kKiB;
 constexpr std::uint64_t kEpochReleasedBytes = 512 * kMiB;
 constexpr std::uint64_t kMostDoubts = 32 * kKiB;
+// More is flushed unasked, so the device works while writes arrive, and no flush or recovery has much to catch up on.
+constexpr std::uint64_t kMostUnflushed = 32 * kMiB;
 
 std::uint64_t pinned_blocks(const Store& store) { return store.cache.dirty() + store.space.epoch().regions.size(); }
 
@@ -79,6 +81,14 @@ bool Store::checkpoint_due() const {
          space.epoch().released_blocks >= enough_released;
 }
 
+std::uint32_t Store::priming_step() const {
+  return std::clamp<std::uint64_t>(space.capacity() / 64, 1, geometry.blocks_in(kMiB));
+}
+
+bool Store::priming_due() const {
+  return journal.flushes_often() && space.nears_unprimed(priming_step()) && has_room_for_data(priming_step());
+}
+
 Task<> Store::wait_for_checkpoint(Lock& lock) {
   // Every cause of congestion makes a checkpoint due or is being dealt with, but for a large record in a small ring.
   if (!journal.has_room(journal.largest_record()) && journal.used_since_cut() == journal.used())
@@ -90,7 +100,8 @@ Task<> Store::wait_for_checkpoint(Lock& lock) {
 Journal::Ticket Store::log(const Record& record) {
   const Journal::Ticket ticket = journal.append(record);
   note_activity();
-  if (checkpoint_due() || forest.doubts().size() >= kMostDoubts / 16) work.ring();
+  if (journal.unflushed_data() >= kMostUnflushed) tick.ring();
+  if (checkpoint_due() || priming_due() || forest.doubts().size() >= kMostDoubts / 16) work.ring();
   return ticket;
 }
 

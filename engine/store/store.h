@@ -45,6 +45,9 @@ struct Store {
   // Whether one that may raise doubts must wait for the collector.
   bool doubts_congested() const;
   bool checkpoint_due() const;
+  // Whether the blocks that writes will take next should be primed: see Device::prime().
+  bool priming_due() const;
+  std::uint32_t priming_step() const;
   Task<> wait_for_checkpoint(Lock& lock);
   // Appends the record of a change that has been applied.
   Journal::Ticket log(const Record& record);
@@ -87,7 +90,7 @@ struct Store {
   Condition progress;      // A checkpoint, the collector or a write has done something that others may wait for.
   AsyncMutex maintenance;  // Held by whoever checkpoints, collects or relies on neither running.
   Bell work;               // Wakes the coroutine that does those.
-  Bell tick;               // Wakes the one that flushes every second.
+  Bell tick;               // Wakes the one that flushes.
   bool ticking = false;
   bool checkpoint_wanted = false;
   bool cutting = false;  // A checkpoint is judging the last doubts before its cut.

@@ -111,7 +111,9 @@ class Connection final : iscsi::Host {
   void end_other_sessions() override { registry_.evict_other_sessions(entry_); }
 
   // The sender runs after whatever else is ready, so the answers of one burst leave together.
-  void output_ready() override { has_output_.notify(); }
+  void output_ready() override {
+    if (!receiving_) has_output_.notify();
+  }
 
   void rejected(const std::string& reason) override {
     ++registry_.protocol_errors;
@@ -163,7 +165,9 @@ class Connection final : iscsi::Host {
   Task<> receive_all() {
     const Bytes scratch = entry_.loop->local<Scratch>().buffer.bytes();
     while (!closed_) {
+      receiving_ = true;
       const bool more = receive_some(scratch);
+      answer_at_once();
       activity_.notify();
       if (more) {
         co_await yield();
@@ -171,6 +175,14 @@ class Connection final : iscsi::Host {
         co_await Readable(socket_);
       }
     }
+  }
+
+  // What a receive has answered already need not wait for the sender's turn.
+  void answer_at_once() {
+    std::span<const iovec> parts = session_.output();
+    if (!closed_ && !blocked_ && !parts.empty() && send_some(parts)) parts = session_.output();
+    receiving_ = false;
+    if (!parts.empty()) has_output_.notify();
   }
 
   // Returns whether it stopped before the socket ran dry.
@@ -272,6 +284,7 @@ class Connection final : iscsi::Host {
   bool ended_ = false;
   bool closed_ = false;
   bool blocked_ = false;
+  bool receiving_ = false;
   int small_reads_ = 0;  // Receives in a row that had no segment to fill.
   std::uint64_t received_ = 0;
   std::uint64_t sent_ = 0;

@@ -189,6 +189,14 @@ Task<Status> Pool::rollback(DiskId snapshot, std::optional<std::string> keep_as)
   return change(parts_->store, RollbackRecord{snapshot, std::move(keep_as), random_uuid(), now(parts_->store)});
 }
 
+Task<Result<DiskId>> Pool::adopt(AdoptSpec spec) {
+  const AdoptRecord record{std::move(spec), random_uuid()};
+  Lock lock(parts_->store.mutex);
+  const Result<std::vector<DiskId>> made = co_await submit(parts_->store, lock, record);
+  CO_TRY(made);
+  co_return made->front();
+}
+
 Task<Status> Pool::remove(DiskId disk, Snapshots snapshots) {
   return change(parts_->store, RemoveRecord{disk, snapshots});
 }

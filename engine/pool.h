@@ -80,6 +80,9 @@ class Pool {
   // Gives the snapshot's volume the snapshot's contents and size. What it held becomes a snapshot named `keep_as`, or
   // is deleted.
   Task<Status> rollback(DiskId snapshot, std::optional<std::string> keep_as);
+  // Makes the contents of a provisional volume a snapshot of another volume, and rolls that back to it. What it held is
+  // deleted, and so is the provisional volume, unless the two are one.
+  Task<Result<DiskId>> adopt(AdoptSpec spec);
   // Deletes a volume or a snapshot. Its space comes back in the background.
   Task<Status> remove(DiskId disk, Snapshots snapshots = Snapshots::kRefuse);
   // Deletes a snapshot, and waits until the blocks that this frees have been overwritten.

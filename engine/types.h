@@ -84,6 +84,14 @@ struct SnapshotSpec {
   TextMap attributes;
 };
 
+// How what was written to a provisional volume becomes a snapshot.
+struct AdoptSpec {
+  DiskId filled = DiskId::kNone;  // Provisional, and without snapshots.
+  SnapshotSpec snapshot;          // Of `filled` itself, or of a volume with its sector size and masks.
+  std::uint64_t size = 0;         // No more than that of `filled`, which must be unmapped beyond it.
+  Time created{};
+};
+
 // What becomes of a volume's snapshots when it is deleted.
 enum class Snapshots : std::uint8_t { kRefuse, kDelete, kKeep };
 

@@ -102,9 +102,20 @@ struct PropertyRecord {
   static void fields(auto& self, auto& archive) { archive(self.owner, self.key, self.value); }
 };
 
+struct AdoptRecord {
+  AdoptSpec spec;
+  Uuid uuid{};
+
+  static void fields(auto& self, auto& archive) {
+    auto& spec = self.spec;
+    archive(spec.filled, spec.snapshot.volume, self.uuid, spec.created, spec.size, spec.snapshot.name,
+            spec.snapshot.attributes);
+  }
+};
+
 // A record's type number is its place in this list, so add new ones at the end.
 using Record = std::variant<WriteRecord, UnmapRecord, CreateRecord, ChangeRecord, SnapshotRecord, RollbackRecord,
-                            RemoveRecord, PropertyRecord>;
+                            RemoveRecord, PropertyRecord, AdoptRecord>;
 
 // Appends the record's type, length and fields.
 void encode_record(const Record& record, std::string& out);

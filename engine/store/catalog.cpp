@@ -190,6 +190,24 @@ std::vector<DiskId> Catalog::apply(const RollbackRecord& record) {
   return {};
 }
 
+std::vector<DiskId> Catalog::apply(const AdoptRecord& record) {
+  const AdoptSpec& spec = record.spec;
+  Volume& filled = *volume(spec.filled);
+  Volume& adopter = *volume(spec.snapshot.volume);
+  Version& frozen = *std::exchange(filled.head, nullptr);
+  Version* abandoned = adopter.head;
+  frozen.volume = &adopter;
+  frozen.size = spec.size;
+  frozen.attributes = spec.snapshot.attributes;
+  name_snapshot(frozen, spec.snapshot.name, record.uuid, spec.created);
+  begin_head(adopter, &frozen);
+  if (abandoned != nullptr) {
+    doom(*abandoned);
+    apply(RemoveRecord{filled.id});
+  }
+  return {frozen.id};
+}
+
 std::vector<DiskId> Catalog::apply(const RemoveRecord& record) {
   Volume* owner = volume(record.disk);
   if (owner == nullptr) {

@@ -27,6 +27,7 @@ class Catalog {
   Result<std::uint64_t> check(const ChangeRecord& record) const;
   Result<std::uint64_t> check(const SnapshotRecord& record) const;
   Result<std::uint64_t> check(const RollbackRecord& record) const;
+  Result<std::uint64_t> check(const AdoptRecord& record) const;
   Result<std::uint64_t> check(const RemoveRecord& record) const;
   Result<std::uint64_t> check(const PropertyRecord& record) const;
 
@@ -35,6 +36,7 @@ class Catalog {
   std::vector<DiskId> apply(const ChangeRecord& record);
   std::vector<DiskId> apply(const SnapshotRecord& record);
   std::vector<DiskId> apply(const RollbackRecord& record);
+  std::vector<DiskId> apply(const AdoptRecord& record);
   std::vector<DiskId> apply(const RemoveRecord& record);
   std::vector<DiskId> apply(const PropertyRecord& record);
   void remove_provisional();

@@ -149,6 +149,29 @@ Result<std::uint64_t> Catalog::check(const RollbackRecord& record) const {
   return rolled.thick ? more_owed(rolled, (*found)->size, 0) : 0;
 }
 
+Result<std::uint64_t> Catalog::check(const AdoptRecord& record) const {
+  const AdoptSpec& spec = record.spec;
+  const Result<Version*> contents = head(spec.filled);
+  TRY(contents);
+  const Result<Version*> abandoned = head(spec.snapshot.volume);
+  TRY(abandoned);
+  const Volume& filled = *(*contents)->volume;
+  const Volume& adopter = *(*abandoned)->volume;
+  if (!filled.provisional || !filled.snapshots.empty()) {
+    return invalid(fmt::format("{} is not provisional, or has snapshots", filled.name));
+  }
+  if (filled.sector_size != adopter.sector_size || filled.masks != adopter.masks) {
+    return invalid(fmt::format("{} has another sector size, or other masks", adopter.name));
+  }
+  TRY(check_size(spec.size, adopter.sector_size));
+  if (spec.size > (*contents)->size || (!adopter.masks.empty() && spec.size < adopter.masks.back().end())) {
+    return invalid("the snapshot must be no larger than what was filled, and hold its masks");
+  }
+  TRY(check_snapshot_name(adopter, spec.snapshot.name));
+  TRY(check_map(spec.snapshot.attributes, {}, "attributes"));
+  return adopter.thick ? more_owed(adopter, spec.size, 0) : 0;
+}
+
 Result<std::uint64_t> Catalog::check(const RemoveRecord& record) const {
   const Volume* removed = volume(record.disk);
   if (removed == nullptr) {

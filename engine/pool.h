@@ -20,6 +20,8 @@ struct OpenOptions {
   std::uint64_t cache_size = 256 * kMiB;
   JournalMode journal_mode = JournalMode::kWriteback;
   bool read_only = false;  // Replays the journal in memory, and writes nothing.
+  // Rebuilds the allocation map and the counters, and gives up what cannot be read. check() then says what that was.
+  bool repair = false;
   // Opens a member that was not passed to open(), by the name that the pool remembers.
   std::function<Result<std::shared_ptr<Device>>(const std::string& name)> open_member;
   // Called from any of the pool's threads, and must not call the pool.

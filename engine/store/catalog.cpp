@@ -8,13 +8,6 @@ namespace {
 
 using State = Version::State;
 
-void edit(TextMap& map, const VolumeChange::Edits& edits) {
-  for (const auto& [key, value] : edits) {
-    map.erase(key);
-    if (value) map.emplace(key, *value);
-  }
-}
-
 std::vector<Range> merged(std::vector<Range> ranges) {
   std::ranges::sort(ranges, {}, &Range::offset);
   std::vector<Range> result;
@@ -29,6 +22,14 @@ std::vector<Range> merged(std::vector<Range> ranges) {
 }
 
 }  // namespace
+
+TextMap edited(TextMap map, const VolumeChange::Edits& edits) {
+  for (const auto& [key, value] : edits) {
+    map.erase(key);
+    if (value) map.emplace(key, *value);
+  }
+  return map;
+}
 
 void Catalog::touch(const Volume& volume) { changes_.insert({EntryKind::kVolume, raw(volume.id)}); }
 
@@ -159,8 +160,8 @@ std::vector<DiskId> Catalog::apply(const ChangeRecord& record) {
   changed.head->size = change.size.value_or(changed.head->size);
   changed.thick = change.thick.value_or(changed.thick);
   changed.provisional = changed.provisional && !change.publish;
-  edit(changed.labels, change.labels);
-  edit(changed.attributes, change.attributes);
+  changed.labels = edited(changed.labels, change.labels);
+  changed.attributes = edited(changed.attributes, change.attributes);
   update_owed(changed);
   touch(changed);
   touch(*changed.head);

@@ -10,6 +10,8 @@
 
 namespace coppice::engine {
 
+TextMap edited(TextMap map, const VolumeChange::Edits& edits);
+
 // Volumes, versions and properties. A management record is checked and applied in the same way when it is new and
 // when it is replayed. The pool's lock guards it.
 class Catalog {

@@ -20,11 +20,7 @@ Status check_size(std::uint64_t size, std::uint32_t sector_size) {
   return {};
 }
 
-Status check_map(TextMap map, const VolumeChange::Edits& edits, std::string_view what) {
-  for (const auto& [key, value] : edits) {
-    map.erase(key);
-    if (value) map.emplace(key, *value);
-  }
+Status check_map(const TextMap& map, std::string_view what) {
   std::size_t size = 0;
   for (const auto& [key, value] : map) size += key.size() + value.size();
   if (map.contains("")) return invalid(fmt::format("{} must have names", what));
@@ -81,8 +77,8 @@ std::uint64_t Catalog::more_owed(const Volume& volume, std::uint64_t size, std::
 Result<std::uint64_t> Catalog::check(const CreateRecord& record) const {
   const VolumeSpec& spec = record.spec;
   TRY(check_free_name(spec.name));
-  TRY(check_map(spec.labels, {}, "labels"));
-  TRY(check_map(spec.attributes, {}, "attributes"));
+  TRY(check_map(spec.labels, "labels"));
+  TRY(check_map(spec.attributes, "attributes"));
   if (record.source == DiskId::kNone) {
     if (spec.sector_size != 512 && spec.sector_size != 4096) return invalid("the sector size must be 512 or 4096");
     if (!spec.masks.empty()) return invalid("only a clone can have masks");
@@ -117,8 +113,8 @@ Result<std::uint64_t> Catalog::check(const ChangeRecord& record) const {
     return invalid(fmt::format("{} has {} bytes, and a volume cannot shrink", changed.name, (*found)->size));
   }
   TRY(check_size(size, changed.sector_size));
-  TRY(check_map(changed.labels, change.labels, "labels"));
-  TRY(check_map(changed.attributes, change.attributes, "attributes"));
+  TRY(check_map(edited(changed.labels, change.labels), "labels"));
+  TRY(check_map(edited(changed.attributes, change.attributes), "attributes"));
   return change.thick.value_or(changed.thick) ? more_owed(changed, size, (*found)->owned) : 0;
 }
 
@@ -132,7 +128,7 @@ Result<std::uint64_t> Catalog::check(const SnapshotRecord& record) const {
     const Volume& frozen = *(*found)->volume;
     if (!seen.insert(frozen.id).second) return invalid(fmt::format("{} is named twice", frozen.name));
     TRY(check_snapshot_name(frozen, item.spec.name));
-    TRY(check_map(item.spec.attributes, {}, "attributes"));
+    TRY(check_map(item.spec.attributes, "attributes"));
     if (frozen.thick) more += more_owed(frozen, (*found)->size, 0);
   }
   return more;
@@ -168,7 +164,7 @@ Result<std::uint64_t> Catalog::check(const AdoptRecord& record) const {
     return invalid("the snapshot must be no larger than what was filled, and hold its masks");
   }
   TRY(check_snapshot_name(adopter, spec.snapshot.name));
-  TRY(check_map(spec.snapshot.attributes, {}, "attributes"));
+  TRY(check_map(spec.snapshot.attributes, "attributes"));
   return adopter.thick ? more_owed(adopter, spec.size, 0) : 0;
 }
 

@@ -72,6 +72,7 @@ Task<Status> label_member(Device& device, Superblock superblock, std::size_t ind
   superblock.member = index;
   CO_TRY(check_fit(device, superblock, superblock.members[index]));
   CO_TRY(co_await device.reserve(0, superblock.members[index].data_start));
+  if (index == 0) CO_TRY(co_await device.prime(superblock.journal_offset, superblock.journal_size));
   co_return co_await write_label(device, superblock);
 }
 

@@ -49,12 +49,13 @@ bool AccessPolicy::Target::admits(const std::string& initiator, const IpAddress&
   return allow.empty() && chap.empty() ? address.is_loopback() : allow.admits(initiator, address);
 }
 
-AccessPolicy::AccessPolicy(IscsiAccess access, std::vector<Endpoint> portals)
+AccessPolicy::AccessPolicy(IscsiAccess access, std::vector<Endpoint> portals, std::uint16_t first_portal_group)
     : discovery_chap_(std::move(access.discovery_chap)),
       advertise_(std::move(access.advertise)),
-      portals_(std::move(portals)) {
+      portals_(std::move(portals)),
+      first_portal_group_(first_portal_group) {
   std::vector<std::uint16_t> tags(portals_.size());
-  std::iota(tags.begin(), tags.end(), 1);
+  std::iota(tags.begin(), tags.end(), first_portal_group);
   for (ServedTarget& served : access.targets) {
     served.scsi->set_portal_groups(tags);
     Target& target = targets_[served.name] = {.chap = std::move(served.chap), .scsi = std::move(served.scsi)};
@@ -106,7 +107,7 @@ std::vector<std::string> AccessPolicy::addresses_for(const IscsiRoute& route) co
   };
   // As many advertised addresses as portals stand for them in order. Otherwise all stand for the one in use.
   for (std::size_t index = 0; index < advertise_.size(); ++index) {
-    add(advertise_[index], advertise_.size() == portals_.size() ? index + 1 : route.portal_group);
+    add(advertise_[index], advertise_.size() == portals_.size() ? first_portal_group_ + index : route.portal_group);
   }
   if (!advertise_.empty()) return addresses;
 
@@ -116,7 +117,8 @@ std::vector<std::string> AccessPolicy::addresses_for(const IscsiRoute& route) co
       if (portal.address.is_v4() != route.local.address.is_v4()) continue;
       portal.address = route.local.address;
     }
-    if (!portal.address.is_loopback() || route.peer.address.is_loopback()) add(portal.text(), index + 1);
+    if (!portal.address.is_loopback() || route.peer.address.is_loopback())
+      add(portal.text(), first_portal_group_ + index);
   }
   return addresses;
 }

@@ -42,7 +42,7 @@ class AllowList {
 class AccessPolicy {
  public:
   // `portals` as bound, in the order of their tags.
-  AccessPolicy(IscsiAccess access, std::vector<Endpoint> portals);
+  AccessPolicy(IscsiAccess access, std::vector<Endpoint> portals, std::uint16_t first_portal_group);
 
   iscsi::Host::Door door(const iscsi::Identity& identity, const IscsiRoute& route) const;
   // Why an initiator that has been through authentication cannot have its session, if it cannot.
@@ -66,6 +66,7 @@ class AccessPolicy {
   std::vector<ChapAccount> discovery_chap_;
   std::vector<std::string> advertise_;
   std::vector<Endpoint> portals_;
+  std::uint16_t first_portal_group_;
 };
 
 }  // namespace coppice::server

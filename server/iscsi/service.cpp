@@ -154,7 +154,8 @@ class Service final : public IscsiService {
   }
 
   Task<> set_access(IscsiAccess access) override {
-    return registry_->set_policy(std::make_shared<AccessPolicy>(std::move(access), portals_));
+    return registry_->set_policy(
+        std::make_shared<AccessPolicy>(std::move(access), portals_, registry_->options.first_portal_group));
   }
 
   std::vector<SessionInfo> sessions() const override { return registry_->sessions(); }
@@ -198,13 +199,14 @@ Result<std::unique_ptr<IscsiService>> IscsiService::start(const Options& options
   std::vector<std::shared_ptr<Listener>> listeners;
   std::vector<Endpoint> bound;
   for (const std::string& portal : options.portals) {
-    listeners.push_back(std::make_shared<Listener>(home, static_cast<std::uint16_t>(listeners.size() + 1)));
+    listeners.push_back(
+        std::make_shared<Listener>(home, static_cast<std::uint16_t>(options.first_portal_group + listeners.size())));
     const Result<Endpoint> endpoint = listeners.back()->bind(portal);
     TRY(endpoint);
     bound.push_back(*endpoint);
   }
-  auto registry = std::make_shared<ConnectionRegistry>(options, std::move(loops),
-                                                       std::make_shared<AccessPolicy>(std::move(access), bound));
+  auto registry = std::make_shared<ConnectionRegistry>(
+      options, std::move(loops), std::make_shared<AccessPolicy>(std::move(access), bound, options.first_portal_group));
   return std::make_unique<Service>(home, std::move(bound), std::move(listeners), std::move(registry));
 }
 

@@ -71,9 +71,10 @@ class IscsiService {
     std::vector<std::string> portals;  // "ADDRESS:PORT", IPv6 in brackets. Port 0 takes any free one.
     bool initial_r2t = false;          // Refuse unsolicited Data-Out.
     IscsiLimits limits;
+    std::uint16_t first_portal_group = 1;  // The first portal's tag.
   };
 
-  // The loops must run until stop() is done. Each portal is a portal group, tagged by its place in the list from 1;
+  // The loops must run until stop() is done. Each portal is a portal group, tagged by its place in the list;
   // the service tells the scsi::Targets. Raises the process's soft limit on descriptors to the hard one.
   static Result<std::unique_ptr<IscsiService>> start(const Options& options, std::vector<EventLoop*> loops,
                                                      IscsiAccess access);

@@ -9,3 +9,6 @@ target_compile_options(engine-load PRIVATE -O2)
 
 add_executable(null-target null_target.cpp)
 target_compile_options(null-target PRIVATE -O2)
+
+add_test(NAME bench.smoke COMMAND /usr/bin/python3 -B ${CMAKE_CURRENT_SOURCE_DIR}/smoke_test.py)
+set_tests_properties(bench.smoke PROPERTIES LABELS system TIMEOUT 600 ENVIRONMENT BUILD=${PROJECT_BINARY_DIR})

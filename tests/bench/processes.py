@@ -9,10 +9,17 @@ from pathlib import Path
 from typing import Any
 
 PATIENCE = 600  # Seconds.
+_interruptions: list[int] = []
+_spawning = False
 
 
 class Failure(Exception):
     """The work could not be done as described, so there is no figure."""
+
+
+def _leave_if_interrupted() -> None:
+    if _interruptions:
+        raise SystemExit(128 + _interruptions.pop())
 
 
 def exit_on_signals() -> None:
@@ -22,7 +29,9 @@ def exit_on_signals() -> None:
     def leave(number: int, _: object) -> None:
         for each in numbers:
             signal.signal(each, signal.SIG_IGN)
-        raise SystemExit(128 + number)
+        _interruptions.append(number)
+        if not _spawning:  # Else the new process would be nobody's to kill.
+            _leave_if_interrupted()
 
     for number in numbers:
         signal.signal(number, leave)
@@ -31,12 +40,18 @@ def exit_on_signals() -> None:
 @contextlib.contextmanager
 def child(*command: object, **options: Any) -> Iterator["subprocess.Popen[str]"]:
     """Killed when the block ends, or by the kernel when the calling thread does."""
+    global _spawning
     words = ["setpriv", "--pdeathsig", "KILL", *map(str, command)]
-    with subprocess.Popen(words, stdin=subprocess.DEVNULL, text=True, start_new_session=True, **options) as process:
+    with contextlib.ExitStack() as stack:
+        _spawning = True
         try:
-            yield process
+            process = stack.enter_context(
+                subprocess.Popen(words, stdin=subprocess.DEVNULL, text=True, process_group=0, **options))
+            stack.callback(process.kill)
         finally:
-            process.kill()
+            _spawning = False
+            _leave_if_interrupted()
+        yield process
 
 
 def output_of(*command: object, **options: Any) -> str:

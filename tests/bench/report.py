@@ -53,7 +53,7 @@ def _outcome(row: Row) -> str:
 
 
 def summary_text(results: Results) -> str:
-    lines = [f"{row.name:24}{_outcome(row)}" for row in results.rows if row.verdict]
+    lines = [f"{row.name:24}{_outcome(row)}  {row.shortfall}".rstrip() for row in results.rows if row.verdict]
     lines += [f"{name:24}FAILED: {why}" for name, why in results.failures.items()]
     return "\n".join(["", *lines] + [NOT_A_MEASUREMENT] * results.quick)
 
@@ -80,9 +80,9 @@ def markdown(results: Results) -> str:
     costs = [[row.title, *map(_median, (row.series[0].p99, tgt.p99, row.series[0].cpu, tgt.cpu))]
              for row in results.rows for tgt in row.series if tgt.label == "tgt" and row.unit == RATE]
     parts = [f"**{NOT_A_MEASUREMENT}**"] * results.quick + [_table(["Run", ""], list(results.setting.items()))]
-    parts += [_table(names, lines) for names, lines in (
+    tables: list[tuple[list[str], Sequence[Sequence[str]]]] = [
         ([*heads, "Bar", ""], judged),
         (["Work", "99th percentile, µs", "tgt's", "CPU per operation, µs", "tgt's"], costs),
         (["Work with no bar", *heads[1:]], others),
-        (["Not measured", "Why"], list(results.failures.items()))) if lines]
-    return "\n\n".join(parts)
+        (["Not measured", "Why"], list(results.failures.items()))]
+    return "\n\n".join(parts + [_table(names, lines) for names, lines in tables if lines])

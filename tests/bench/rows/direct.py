@@ -13,15 +13,20 @@ from server import Coppice, start_coppice
 from settings import Settings, size_text
 from targets import Lun
 
+HOLES_ALLOWED = 0.001
+
 
 def _longest_written(path: Path) -> range:
-    """A hole is read without the disk, so fio must stay out of the pool's."""
-    extents = [range(0)]
+    """A hole is read without the disk, so fio must stay out of the pool's, but for the slivers between its regions."""
+    stretches = [range(0)]
     with open(path, "rb") as file, contextlib.suppress(OSError):  # Past the last data.
         while True:
-            start = os.lseek(file.fileno(), extents[-1].stop, os.SEEK_DATA)
-            extents.append(range(start, os.lseek(file.fileno(), start, os.SEEK_HOLE)))
-    return max(extents, key=len)
+            start = os.lseek(file.fileno(), stretches[-1].stop, os.SEEK_DATA)
+            end = os.lseek(file.fileno(), start, os.SEEK_HOLE)
+            if start - stretches[-1].stop <= (end - start) * HOLES_ALLOWED:
+                start = stretches.pop().start
+            stretches.append(range(start, end))
+    return max(stretches, key=len)
 
 
 def _fio(path: Path, extent: range, seconds: float) -> Sample:

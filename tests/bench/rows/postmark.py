@@ -37,8 +37,13 @@ def clone_against_fresh(settings: Settings) -> Iterator[Row]:
 def _on_only_lun(server: Coppice, guest: Any, volume: str, script: str) -> tuple[str, float]:
     """Runs a script with the volume as $disk, and returns its output and its time."""
     server.lun(volume)
-    guest(f"""iscsiadm -m node -T {IQN} -p {HOST}:{server.portal} -o new --login
-              until disk=/dev/$(ls /sys/class/scsi_disk/*/device/block) && head -c1 $disk; do sleep 0.1; done >/dev/null
+    guest(f"""iscsiadm -m node -T {IQN} -p {HOST}:{server.portal} -o new
+              iscsiadm -m node --login
+              for _ in $(seq 100); do
+                disk=/dev/$(ls /sys/class/scsi_disk/*/device/block) && head -c1 $disk >/dev/null && break
+                sleep 0.1
+              done
+              [[ -b $disk ]]
               ln -sf $disk /dev/bench""")
     began = time.monotonic()
     output = guest(f"disk=/dev/bench\n{script}")

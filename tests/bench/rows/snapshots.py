@@ -87,6 +87,6 @@ def time_among_many(settings: Settings) -> Iterator[Row]:
             if server.api("GET", "pool")["snapshots"] != others:
                 raise Failure(f"the pool does not hold {others} snapshots")
         times = alternate(settings.scale.rounds, {f"with {count:,}": crowded, "with one": lone}, _time_snapshots)
-    series = [Series(label, list(map(statistics.median, rounds))) for label, rounds in times.items()]
+    series = [Series(label, [statistics.median(each) for each in rounds]) for label, rounds in times.items()]
     yield Row("snapshot-time", f"Taking a snapshot under load, with {count:,} others", "ms", series, "with one",
               at_most=1.5)

@@ -49,8 +49,11 @@ class FileDevice final : public Device {
     marks_unwritten_ = !block_device_ && fstatfs(descriptor_, &host) == 0 &&
                        (host.f_type == EXT4_SUPER_MAGIC || host.f_type == XFS_SUPER_MAGIC);
     if (direct_) {
-      const bool known = (status.stx_mask & STATX_DIOALIGN) != 0 && status.stx_dio_offset_align != 0;
-      alignment_ = known ? std::max(status.stx_dio_offset_align, 512U) : 4096;
+      const bool known = (status.stx_mask & STATX_DIOALIGN) != 0;
+      // Such a file may accept O_DIRECT and go on using the page cache.
+      if (known && status.stx_dio_offset_align == 0)
+        return Error(ErrorCode::kUnsupported, fmt::format("{} does not support direct I/O", path_));
+      alignment_ = known ? std::max({status.stx_dio_offset_align, status.stx_dio_mem_align, 512U}) : 4096;
       if (alignment_ > 4096) return Error(ErrorCode::kUnsupported, fmt::format("{} has sectors over 4 KiB", path_));
     }
     TRY(resize(options.create_size.value_or(0)));
@@ -72,8 +75,11 @@ class FileDevice final : public Device {
   }
 
   Task<Status> flush() override {
-    IoQueue::Request request(IoQueue::here(io_uring_), Kind::kFlush, descriptor_, 0, iovec());
-    const std::int64_t result = co_await request;
+    std::int64_t result = -EINTR;
+    while (result == -EINTR) {
+      IoQueue::Request request(IoQueue::here(io_uring_), Kind::kFlush, descriptor_, 0, iovec());
+      result = co_await request;
+    }
     if (result < 0) co_return failure("flush", static_cast<int>(-result));
     co_return {};
   }
@@ -117,7 +123,7 @@ class FileDevice final : public Device {
     while (!bytes.empty()) {
       const iovec memory{const_cast<std::byte*>(bytes.data()), bytes.size()};
       std::int64_t moved = 0;
-      if (kind == Kind::kRead && !direct_) {  // What the page cache has needs no queue.
+      if (kind == Kind::kRead && !direct_) {  // What the page cache has needs no queue. Zero need not mean the end.
         moved = preadv2(descriptor_, &memory, 1, static_cast<off_t>(offset), RWF_NOWAIT);
       }
       if (moved <= 0) {
@@ -156,7 +162,7 @@ class FileDevice final : public Device {
   // A file system without fallocate() can promise nothing, and is used as it is.
   Status allocate(std::string_view verb, int mode, std::uint64_t offset, std::uint64_t length) const {
     while (fallocate(descriptor_, mode, static_cast<off_t>(offset), static_cast<off_t>(length)) != 0) {
-      if (errno == EOPNOTSUPP) break;
+      if (errno == EOPNOTSUPP || errno == ENOSYS) break;
       if (errno != EINTR) return failure(verb, errno);
     }
     return {};

@@ -20,7 +20,9 @@ using boost::system::error_code;
 class Tls {
  public:
   explicit Tls(ssl::context::method method) : context(method) {
-    SSL_CTX_set_min_proto_version(context.native_handle(), TLS1_2_VERSION);
+    if (SSL_CTX_get_min_proto_version(context.native_handle()) < TLS1_2_VERSION) {  // The system may ask for more.
+      SSL_CTX_set_min_proto_version(context.native_handle(), TLS1_2_VERSION);
+    }
     SSL_CTX_set_options(context.native_handle(), SSL_OP_NO_RENEGOTIATION);
   }
 

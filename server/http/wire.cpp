@@ -19,19 +19,27 @@ Error parse_error(const boost::system::error_code& error) {
 }
 
 // Feeds the parser from `pending` and the stream until it has the head, or with `whole` the message.
+//
+// Beast 1.81 applies its limit to each call and not to the head, has none for a chunk's extensions or a trailer, and
+// throws at a field of 64 KiB. So it never sees more than kMaxHeadSize at once, and the head is counted here.
 template <bool kIsRequest>
 Task<Status> parse(Stream& stream, std::string& pending, beast::basic_parser<kIsRequest>& parser, bool whole) {
-  bool hungry = pending.empty();
+  // It also asserts that a chunk's start, once it has asked for more of it, comes back as long as "0\r\n\r\n".
+  constexpr std::size_t kShortestEnding = 5;
+  std::size_t wanted = 1;
+  std::size_t head_size = 0;
   while (whole ? !parser.is_done() : !parser.is_header_done()) {
-    if (hungry) {
-      // Beast bounds neither a chunk's extensions nor a trailer.
-      if (pending.size() > kMaxHeadSize) co_return parse_error(beast::error::header_limit);
-      CO_TRY(co_await stream.read_more(pending));
-    }
+    while (pending.size() < wanted) CO_TRY(co_await stream.read_more(pending));
+    const bool in_head = !parser.is_header_done();
+    const std::size_t room = kMaxHeadSize - (in_head ? head_size : 0);
+    const std::size_t offered = std::min(pending.size(), room);
     boost::system::error_code error;
-    pending.erase(0, parser.put(boost::asio::const_buffer(pending.data(), pending.size()), error));
+    const std::size_t taken = parser.put(boost::asio::const_buffer(pending.data(), offered), error);
     if (error && error != beast::error::need_more) co_return parse_error(error);
-    hungry = error || pending.empty();
+    if (error && offered == room && (in_head || taken == 0)) co_return parse_error(beast::error::header_limit);
+    pending.erase(0, taken);
+    head_size += taken;
+    wanted = error ? std::max(offered - taken + 1, in_head ? 0 : kShortestEnding) : 1;
   }
   co_return Status();
 }

@@ -118,6 +118,7 @@ std::optional<Refusal> Login::identify(Keys& keys) {
     return Refusal{LoginStatus::kUnsupportedSessionType, "there is no session type " + quote(*type)};
   }
 
+  if (identity_.target.empty()) negotiation_.limit_to_discovery();
   Host::Door door = host_.knock(identity_);
   if (door.refusal) return door.refusal;
   authentication_.emplace(std::move(door.accounts));

@@ -105,6 +105,7 @@ Status Negotiation::answer(Keys& keys, Answer& answer, bool logging_in) {
 
     if (!logging_in && row.rule != Rule::kDeclared) row.rule = Rule::kRejected;
     if (row.result == &Parameters::initial_r2t) row.ours = initial_r2t_ ? 1 : 0;
+    if (row.result == &Parameters::send_segment) row.ours = parameters_.receive_segment;
     if (row.result == &Parameters::first_burst) row.ours = std::min(row.ours, parameters_.max_burst);
 
     const std::optional<Outcome> outcome = settle(row, *offer);

@@ -7,7 +7,7 @@
 
 namespace coppice::iscsi {
 
-// The longest data segment that either side may send during login, and that we take afterwards.
+// The longest data segment that either side may send during login, and that a normal session takes afterwards.
 inline constexpr std::uint32_t kLoginSegment = 8 * kKiB;
 inline constexpr std::uint32_t kMaxSegment = 256 * kKiB;
 
@@ -17,7 +17,8 @@ struct Parameters {
   std::uint32_t data_digest = 0;
   std::uint32_t initial_r2t = 1;
   std::uint32_t immediate_data = 1;
-  std::uint32_t send_segment = kLoginSegment;  // The initiator's MaxRecvDataSegmentLength.
+  std::uint32_t send_segment = kLoginSegment;   // The initiator's MaxRecvDataSegmentLength.
+  std::uint32_t receive_segment = kMaxSegment;  // Ours.
   std::uint32_t max_burst = 256 * kKiB;
   std::uint32_t first_burst = 64 * kKiB;
 };
@@ -31,6 +32,9 @@ class Negotiation {
   // Answers all that remains of `keys`. After login, only the segment length can change. Fails if a key is
   // negotiated twice in one login or a declaration is out of range.
   Status answer(Keys& keys, Answer& answer, bool logging_in);
+
+  // Anyone may open a discovery session, so it keeps to the short segments of a login.
+  void limit_to_discovery() { parameters_.receive_segment = kLoginSegment; }
 
   const Parameters& parameters() const { return parameters_; }
 

@@ -55,6 +55,8 @@ Session::Session(Host& host, Budget& budget, const Settings& settings)
     : host_(host),
       negotiation_(settings.initial_r2t),
       reader_(*this),
+      budget_(budget),
+      answers_(budget, kSmallBacklog),
       outbox_(std::make_unique<Outbox>(host, window_)),
       commands_(negotiation_.parameters(), reader_, *outbox_, budget, settings.bulk_buffers),
       login_(host, negotiation_, settings.portal_group),
@@ -96,12 +98,12 @@ Task<> Session::in_background(Task<> work) {
 
 Bytes Session::on_header(const Header& header) {
   ignored_ = false;
-  if (outbox_->backlog() > kMaxBacklog) {
+  if (outbox_->backlog() > (nexus_ ? kMaxBacklog : kSmallBacklog)) {
     end(Host::Ending::kProtocolError, "it keeps sending without reading the answers");
     return {};
   }
   if (phase_ != Phase::kFullFeature) return begin_login(header);
-  if (header.data_length > kMaxSegment) {
+  if (header.data_length > negotiation_.parameters().receive_segment) {
     fail(header, RejectReason::kProtocolError, "it sent a data segment that is too long");
     return {};
   }
@@ -318,6 +320,12 @@ Task<> Session::log_out(Header request, Slot slot) {
 void Session::reply(const Header& header, ConstBytes data, Slot slot) {
   Message message{.header = header, .owner = Buffer::copy_of(data), .slot = slot};
   message.data = message.owner.bytes();
+  if (nexus_) {
+    const std::size_t cost = sizeof message + round_up(data.size(), Buffer::kAlignment);
+    message.charge = answers_.charge(cost, budget_.limit() / 4 * 3);
+    if (!message.charge)
+      return end(Host::Ending::kProtocolError, "there is no memory for the answers that it leaves unread");
+  }
   outbox_->push(Outbox::Lane::kExpress, std::move(message));
 }
 

@@ -21,8 +21,10 @@ namespace coppice::iscsi {
 // Use it on one Executor.
 class Session final : PduReader::Listener {
  public:
-  // The most memory for answers to pings, text and bad PDUs that the initiator has not read.
+  // The most memory for answers to pings, text and bad PDUs that the initiator has not read. A session that has
+  // no nexus may be a stranger's, and never draws on the budget; one that has does so beyond the small backlog.
   static constexpr std::size_t kMaxBacklog = kMiB;
+  static constexpr std::size_t kSmallBacklog = 32 * kKiB;
 
   struct Settings {
     std::uint16_t portal_group = 1;
@@ -81,6 +83,8 @@ class Session final : PduReader::Listener {
   Negotiation negotiation_;
   Window window_;
   PduReader reader_;
+  Budget& budget_;
+  Account answers_;
   std::unique_ptr<Outbox> outbox_;  // Destroyed first: its messages hold charges to the accounts of `commands_`.
   Commands commands_;
   Login login_;

@@ -140,7 +140,9 @@ bool ConnectionRegistry::evict_newcomer_above(std::size_t limit) {
   if (count <= limit) return false;
   const auto busiest = std::ranges::max_element(by_address, {}, [](const auto& pair) { return pair.second.size(); });
   const std::uint64_t oldest = busiest->second.front();
-  evict([&](const Entry& entry) { return entry.id == oldest; }, "too many connections are logging in");
+  constexpr const char* kReason = "too many connections are logging in";
+  evict([&](const Entry& entry) { return entry.id == oldest; }, kReason);
+  refusals.write("closed the connection of " + entries_.at(oldest).route.peer.text() + ": " + kReason);
   return true;
 }
 

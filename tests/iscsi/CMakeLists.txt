@@ -1,4 +1,5 @@
-add_library(raw_initiator STATIC initiator/initiator.cpp)
+add_library(raw_initiator STATIC initiator/client.cpp initiator/initiator.cpp)
+coppice_unite(raw_initiator)
 target_include_directories(raw_initiator PUBLIC ${PROJECT_SOURCE_DIR})
 target_link_libraries(raw_initiator PUBLIC GTest::gtest OpenSSL::Crypto)
 

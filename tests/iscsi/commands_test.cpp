@@ -493,5 +493,22 @@ TEST_F(Buffers, UnreadAnswersEndTheConnection) {
   EXPECT_THAT(link.reason, HasSubstr("without reading"));
 }
 
+TEST(TotalBuffers, UnreadAnswersCountTowardsThemAndSmallOnesAlwaysFit) {
+  World world;
+  world.budget = std::make_unique<iscsi::Budget>(kMiB);
+  Link first(world), second(world), modest(world);
+  for (Link* link : {&first, &second, &modest}) {
+    link->isid = link == &first ? 1 : link == &second ? 2 : 3;
+    link->attach(kLarge);
+  }
+  for (int count = 0; count < 3; ++count) first.send(first.ping(pattern(256 * kKiB)));
+  second.send(second.ping(pattern(256 * kKiB)));
+  EXPECT_FALSE(first.ending);
+  EXPECT_THAT(second.reason, HasSubstr("no memory"));
+  EXPECT_TRUE(modest.is_quiet());
+  for (int count = 0; count < 3; ++count) first.receive();
+  EXPECT_EQ(world.budget->used(), 0U);
+}
+
 }  // namespace
 }  // namespace coppice::testing::raw

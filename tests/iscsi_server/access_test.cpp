@@ -82,6 +82,14 @@ TEST_F(Discovery, GivesTheTagThatTheFirstLoginResponseHas) {
   }
 }
 
+TEST_F(Discovery, CountsTagsFromTheFirstThatIsGiven) {
+  options.first_portal_group = 101;
+  start();
+  EXPECT_THAT(discover(portal()), ::testing::Contains("TargetAddress=" + portal() + ",101"));
+  Client client(portal());
+  EXPECT_EQ(client.login_step(kToFullFeature, client.names()).keys()["TargetPortalGroupTag"], "101");
+}
+
 TEST_F(Discovery, NamesAWildcardPortalByTheAddressThatWasCalled) {
   ASSERT_NO_FATAL_FAILURE(isolate_network());
   options.portals = {"0.0.0.0:3260", "[::]:3260"};

@@ -9,31 +9,10 @@
 #include <vector>
 
 #include "server/iscsi/service.h"
-#include "tests/iscsi/initiator/initiator.h"
+#include "tests/iscsi/initiator/client.h"
 #include "tests/scsi/memory_disk.h"
 
 namespace coppice::testing::raw {
-
-// The raw initiator on a TCP connection.
-class Client final : public Initiator {
- public:
-  // `from` chooses its own address.
-  explicit Client(const std::string& portal, const std::string& from = "");
-  Client(const Client&) = delete;
-  Client& operator=(const Client&) = delete;
-  ~Client() override;
-
-  // Gives up quietly if the target has closed the connection.
-  void transmit(std::string_view bytes) override;
-  bool is_closed() override;
-  // Waits for a byte, and leaves it. False if the connection closes first.
-  bool has_input() const;
-
- private:
-  std::string take(std::size_t size) override;
-
-  int socket_;
-};
 
 // Waits for a condition, for far longer than it should take.
 bool eventually(const std::function<bool()>& condition);

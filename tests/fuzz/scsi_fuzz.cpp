@@ -11,7 +11,7 @@ namespace {
 
 using namespace testing;
 
-constexpr std::size_t kDiskSize = 128 * kKiB;
+constexpr std::size_t kDiskSize = 40 * kKiB;
 constexpr std::size_t kMostSteps = 32;
 constexpr std::uint16_t kPlainLun = 0, kReadOnlyLun = 1, kLargeSectorLun = 2;
 

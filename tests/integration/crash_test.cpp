@@ -8,11 +8,6 @@
 namespace coppice::testing {
 namespace {
 
-std::uint64_t from_environment(const char* name, std::uint64_t otherwise) {
-  const char* value = std::getenv(name);
-  return value == nullptr ? otherwise : std::stoull(value);
-}
-
 class Crashes : public Scenario {
  protected:
   // A snapshot or clone of `a`, with what the first load may have left in it.

@@ -233,6 +233,51 @@ TEST_F(Provisioning, AnImportThatIsCutShortNeverAppears) {
   EXPECT_EQ(server.number("pool status", "used") - server.number("pool status", "metadata"), 48 * kMiB);
 }
 
+// The other targets' changes come between that of its LUN and that of its access, and keep the gap open.
+TEST_F(Provisioning, AHostThatIsShutOutNeverWritesToALunThatTheSameReloadMakesWritable) {
+  const auto configure = [&](const std::string& allowed, const char* read_only) {
+    const std::string access = ": {allow: [iqn.2026-12.com.example:" + allowed + "]";
+    std::string yaml = "volumes: {db: {size: 1MiB}}\ntargets:\n  $TARGET" + access;
+    yaml.append(", luns: {0: {volume: db, read_only: ").append(read_only).append("}}}\n");
+    for (int other = 0; other < 2000; ++other) yaml += "  $TARGET" + std::to_string(other) + access + "}\n";
+    server.configure(yaml);
+  };
+  configure("host", "true");
+  server.start();
+  LunClient leaving(server);
+  ASSERT_TRUE(leaving.connected());
+  configure("heir", "false");
+  server.process().signal(SIGHUP);
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::minutes(2);
+  while (leaving.connected() && std::chrono::steady_clock::now() < deadline) {
+    ASSERT_FALSE(leaving.send(Request::write(0, noise(512, 1))).good());
+  }
+  ASSERT_TRUE(server.wait_for_log("SIGHUP: reloaded"));
+  LunClient heir(server, {.name = "iqn.2026-12.com.example:heir"});
+  EXPECT_EQ(heir.read(0, 512), zeros(512));
+  heir.write(0, noise(512, 2));
+}
+
+TEST_F(Provisioning, ThePlanRefusesAThickCloneOrLabelsThatThePoolWouldRefuse) {
+  server.start(kOneLun);
+  LunClient(server).write(0, noise(32 * kMiB, 1));
+  server.ok("clone db copy");
+  const std::uint64_t ballast = round_down(server.number("pool status", "free") - 48 * kMiB, kMiB);
+  server.ok("volume create ballast " + std::to_string(ballast) + " --thick");
+  server.configure("volumes: {db: {size: 128MiB}, copy: {from: db, thick: true}}");
+  EXPECT_THAT(server.refused("config reload", 2), HasSubstr("volumes.copy.thick"));
+
+  std::string own, declared;  // Either would fit alone.
+  for (int key = 0; key < 10; ++key) {
+    own += " own" + std::to_string(key) + "=" + std::string(1000, 'v');
+    declared += "declared" + std::to_string(key) + ": " + std::string(1000, 'v') + ", ";
+  }
+  server.ok("volume label copy" + own);
+  server.configure("volumes: {db: {size: 128MiB}, copy: {from: db, labels: {" + declared + "}}}");
+  EXPECT_THAT(server.refused("config reload", 2), HasSubstr("volumes.copy.labels"));
+  EXPECT_EQ(server.number("volume show db", "size"), 64 * kMiB);
+}
+
 TEST_F(Provisioning, AMistypedPoolPathAddsNoDevice) {
   server.start("pool: {devices: [{path: a.img, size: 40MB}]}");
   server.configure("pool: {devices: [{path: typo.img, size: 40MB}]}");

@@ -84,7 +84,7 @@ LunClient::LunClient(const TestServer& server, const Login& login)
     : context_(iscsi_create_context(login.name.c_str())), lun_(login.lun) {
   static std::atomic<std::uint32_t> sessions = 0;
   std::signal(SIGPIPE, SIG_IGN);  // libiscsi may write to a connection that the target has closed.
-  iscsi_set_isid_random(context_, ++sessions, 0);
+  iscsi_set_isid_random(context_, login.isid != 0 ? login.isid : ++sessions, login.isid != 0 ? 1 : 0);
   iscsi_set_targetname(context_, login.target.c_str());
   iscsi_set_session_type(context_, ISCSI_SESSION_NORMAL);
   iscsi_set_noautoreconnect(context_, 1);
@@ -97,7 +97,7 @@ void LunClient::disconnect() {
   if (context_ != nullptr) iscsi_destroy_context(std::exchange(context_, nullptr));
 }
 
-std::vector<Answer> LunClient::send_all(std::vector<Request> requests) {
+std::vector<Answer> LunClient::send_all(std::vector<Request> requests, std::size_t enough) {
   std::vector<Pending> pending(requests.size());
   for (std::size_t index = 0; index < requests.size() && connected(); ++index) {
     Request& request = requests[index];
@@ -115,6 +115,7 @@ std::vector<Answer> LunClient::send_all(std::vector<Request> requests) {
     const int ready = poll(&socket, 1, kPatienceMs);
     EXPECT_NE(ready, 0) << "the target does not answer";
     if (ready == 0 || iscsi_service(context_, socket.revents) != 0) disconnect();
+    if (std::cmp_greater_equal(std::ranges::count(pending, true, &Pending::done), enough)) disconnect();
   }
   std::vector<Answer> answers;
   for (Pending& one : pending) {

@@ -38,6 +38,7 @@ struct Login {
   std::string name = "iqn.2026-12.com.example:host";
   std::string user;
   std::string secret;
+  std::uint32_t isid = 0;  // Zero for a fresh one. A login that repeats one ends the session that had it.
 };
 
 // One libiscsi session, which never reconnects. Use it on one thread at a time.
@@ -52,8 +53,8 @@ class LunClient {
   bool connected() const { return context_ != nullptr; }
   void disconnect();
 
-  // Has them all in flight at once.
-  std::vector<Answer> send_all(std::vector<Request> requests);
+  // Has them all in flight at once. Hangs up on the rest once `enough` are answered.
+  std::vector<Answer> send_all(std::vector<Request> requests, std::size_t enough = SIZE_MAX);
   Answer send(const Request& request) { return send_all({request}).front(); }
   // Sends it again after a unit attention.
   Answer insist(const Request& request);

@@ -5,6 +5,7 @@
 #include <gtest/gtest.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -13,6 +14,7 @@
 #include <csignal>
 #include <cstring>
 #include <filesystem>
+#include <fstream>
 #include <thread>
 
 #include "base/invariant.h"
@@ -37,6 +39,11 @@ std::vector<char*> pointers_to(const std::vector<std::string>& texts) {
   std::ranges::transform(texts, pointers.begin(),
                          [](const std::string& text) { return const_cast<char*>(text.c_str()); });
   return pointers;
+}
+
+bool set_limit(const std::pair<const int, std::uint64_t>& limit) {
+  const rlimit both{limit.second, limit.second};
+  return setrlimit(limit.first, &both) == 0;
 }
 
 }  // namespace
@@ -91,7 +98,7 @@ Process::Process(const Launch& launch) : out_(make_output_file()), err_(make_out
       dup2(out_, STDOUT_FILENO) >= 0 && dup2(err_, STDERR_FILENO) >= 0 &&
       (launch.folder.empty() || chdir(launch.folder.c_str()) == 0) &&
       (!launch.user || (setgroups(0, nullptr) == 0 && setgid(*launch.user) == 0 && setuid(*launch.user) == 0)) &&
-      prctl(PR_SET_PDEATHSIG, SIGKILL) == 0;
+      std::ranges::all_of(launch.limits, set_limit) && prctl(PR_SET_PDEATHSIG, SIGKILL) == 0;
   if (ready && launch.user) fexecve(program, arguments.data(), variables.data());
   if (ready && !launch.user) execvpe(arguments[0], arguments.data(), variables.data());
   _exit(127);
@@ -111,6 +118,19 @@ void Process::signal(int number) const {
 bool Process::running() const {
   siginfo_t info{};
   return !status_ && waitid(P_PID, static_cast<id_t>(id_), &info, WEXITED | WNOHANG | WNOWAIT) == 0 && info.si_pid == 0;
+}
+
+std::uint64_t Process::memory(const std::string& field) const {
+  std::ifstream status("/proc/" + std::to_string(id_) + "/status");
+  for (std::string word; status >> word && word != field + ":";) {
+  }
+  std::uint64_t kibibytes = 0;
+  EXPECT_TRUE(status >> kibibytes) << field;
+  return kibibytes * 1024;
+}
+
+std::size_t Process::descriptors() const {
+  return std::ranges::distance(std::filesystem::directory_iterator("/proc/" + std::to_string(id_) + "/fd"));
 }
 
 Output Process::output() const { return {status_.value_or(-1), contents_of(out_), contents_of(err_)}; }
@@ -141,6 +161,16 @@ bool wait_until(const std::function<bool()>& condition) {
     std::this_thread::sleep_for(pause);
   }
   return true;
+}
+
+std::uint64_t from_environment(const char* name, std::uint64_t otherwise) {
+  const char* value = std::getenv(name);
+  return value == nullptr ? otherwise : std::stoull(value);
+}
+
+void raise_descriptor_limit() {
+  rlimit limit{};
+  INVARIANT(getrlimit(RLIMIT_NOFILE, &limit) == 0 && set_limit({RLIMIT_NOFILE, limit.rlim_max}));
 }
 
 std::string noise(std::size_t size, std::uint64_t seed) {

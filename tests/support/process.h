@@ -5,6 +5,7 @@
 
 #include <cstdint>
 #include <functional>
+#include <map>
 #include <optional>
 #include <ostream>
 #include <string>
@@ -47,6 +48,7 @@ struct Launch {
   std::string folder;
   std::vector<std::string> environment;  // "NAME=VALUE", beside ours.
   std::optional<uid_t> user;
+  std::map<int, std::uint64_t> limits;  // For setrlimit(), soft and hard.
 };
 
 // A child whose output is kept. It is killed when this is destroyed, or when the thread that started it ends.
@@ -60,6 +62,9 @@ class Process {
   pid_t id() const { return id_; }
   void signal(int number) const;
   bool running() const;
+  // Bytes of a field of its /proc status, such as "VmRSS".
+  std::uint64_t memory(const std::string& field) const;
+  std::size_t descriptors() const;
   // What it has written so far.
   Output output() const;
   Output wait();
@@ -77,6 +82,19 @@ void expect_no_sanitizer_report(const Output& output);
 
 // Waits for a condition, for far longer than it should take.
 [[nodiscard]] bool wait_until(const std::function<bool()>& condition);
+
+// The number in an environment variable, which scales or repeats a test.
+std::uint64_t from_environment(const char* name, std::uint64_t otherwise);
+
+// Lets this process hold as many descriptors as it may.
+void raise_descriptor_limit();
+
+// ASan holds on to freed memory and maps terabytes, so under it a process's size says nothing.
+#ifdef __SANITIZE_ADDRESS__
+inline constexpr bool kSanitized = true;
+#else
+inline constexpr bool kSanitized = false;
+#endif
 
 // `size` bytes that follow from `seed`, and do not compress.
 std::string noise(std::size_t size, std::uint64_t seed);

@@ -63,9 +63,9 @@ Launch TestServer::launch_of(const std::string& command) const {
   return launch;
 }
 
-void TestServer::launch() {
+void TestServer::launch(const std::string& command) {
   INVARIANT(!started_);
-  process_ = std::make_unique<Process>(launch_of("serve"));
+  process_ = std::make_unique<Process>(launch_of(command));
   started_ = true;
 }
 
@@ -81,13 +81,18 @@ void TestServer::start(const std::string& yaml) {
   start();
 }
 
+Output TestServer::wait_for_exit() {
+  if (!wait_until([&] { return !process_->running(); })) process_->signal(SIGKILL);
+  Output output = process_->wait();
+  started_ = false;
+  expect_no_sanitizer_report(output);
+  return output;
+}
+
 void TestServer::end(int signal, int expected_status) {
   process_->signal(signal);
-  if (!wait_until([&] { return !process_->running(); })) process_->signal(SIGKILL);
-  const Output output = process_->wait();
-  started_ = false;
+  const Output output = wait_for_exit();
   EXPECT_EQ(output.status, expected_status) << output;
-  expect_no_sanitizer_report(output);
 }
 
 void TestServer::stop() { end(SIGTERM, 0); }

@@ -38,9 +38,11 @@ class TestServer {
   void start();
   void start(const std::string& yaml);
   // Starts it, and does not wait.
-  void launch();
+  void launch(const std::string& command = "serve");
   // SIGTERM, which must end it with status 0.
   void stop();
+  // For one that is to end by itself.
+  Output wait_for_exit();
   // SIGKILL.
   void kill();
 

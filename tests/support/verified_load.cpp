@@ -8,22 +8,23 @@ namespace coppice::testing {
 namespace {
 
 constexpr std::size_t kPiece = 2048;
-constexpr std::size_t kPieces = VerifiedLoad::kSpan / kPiece;
 constexpr std::size_t kDepth = 8;
 
 }  // namespace
 
-VerifiedLoad::VerifiedLoad(const TestServer& server, Login login, std::uint64_t offset, std::uint64_t seed)
+VerifiedLoad::VerifiedLoad(const TestServer& server, Login login, std::uint64_t offset, std::uint64_t seed,
+                           std::size_t span)
     : server_(&server),
       login_(std::move(login)),
       offset_(offset),
       seed_(seed),
+      pieces_(span / kPiece),
       random_(seed),
-      acknowledged_(kPieces),
-      unanswered_(kPieces) {}
+      acknowledged_(pieces_),
+      unanswered_(pieces_) {}
 
 std::string VerifiedLoad::piece(std::size_t index, std::uint64_t write) const {
-  std::string data = write == 0 ? std::string(kPiece, '\0') : noise(kPiece, (seed_ << 44) + write * kPieces + index);
+  std::string data = write == 0 ? std::string(kPiece, '\0') : noise(kPiece, (seed_ << 44) + write * pieces_ + index);
   return data.replace(0, sizeof write, to_text(bytes_of(write)));
 }
 
@@ -33,18 +34,22 @@ std::uint64_t VerifiedLoad::write_in(const std::string& data, std::size_t index)
   return write;
 }
 
-void VerifiedLoad::start() {
+void VerifiedLoad::connect() {
   crash_expected_ = false;
   client_ = std::make_unique<LunClient>(*server_, login_);
-  const std::string all = client_->read(offset_, kSpan);
-  ASSERT_EQ(all.size(), kSpan);
-  for (std::size_t index = 0; index < kPieces; ++index) {
+  const std::string all = client_->read(offset_, pieces_ * kPiece);
+  ASSERT_EQ(all.size(), pieces_ * kPiece);
+  for (std::size_t index = 0; index < pieces_; ++index) {
     const std::uint64_t found = write_in(all.substr(index * kPiece, kPiece), index);
     if (const std::uint64_t open = std::exchange(unanswered_[index], 0); open != 0 && found == open) {
       acknowledged_[index] = found;
     }
     ASSERT_EQ(found, acknowledged_[index]) << "a write was lost at " << offset_ + index * kPiece << ", seed " << seed_;
   }
+}
+
+void VerifiedLoad::start() {
+  connect();
   thread_ = std::jthread([this](const std::stop_token& stop) {
     while (!stop.stop_requested() && !::testing::Test::HasFailure() && run_batch()) ++batches_;
   });
@@ -61,11 +66,11 @@ void VerifiedLoad::wait_for_progress() const {
 }
 
 // The commands of a batch follow each other closely, so that neighbours often share a block.
-bool VerifiedLoad::run_batch() {
+bool VerifiedLoad::run_batch(bool cut_short) {
   constexpr std::size_t kLongest = 12;
   std::vector<Step> steps;
   std::vector<Request> requests;
-  for (std::size_t next = random_() % (kPieces - kDepth * (kLongest + 1)); steps.size() < kDepth;) {
+  for (std::size_t next = random_() % (pieces_ - kDepth * (kLongest + 1)); steps.size() < kDepth;) {
     const Step step{next, 1 + random_() % kLongest, random_() % 3 == 0 ? 0 : ++writes_};
     next += step.count + random_() % 2;
     std::string data;
@@ -77,11 +82,13 @@ bool VerifiedLoad::run_batch() {
                                        : Request::write(offset, data, random_() % 32 == 0));
     steps.push_back(step);
   }
-  std::vector<Answer> answers = client_->send_all(requests);
+  if (cut_short) expect_crash();
+  std::vector<Answer> answers = client_->send_all(requests, cut_short ? random_() % kDepth : SIZE_MAX);
   for (std::size_t index = 0; index < kDepth; ++index) {
     if (answers[index].outcome.starts_with("06/")) answers[index] = client_->insist(requests[index]);
     take_answer(steps[index], answers[index]);
   }
+  if (random_() % 16 == 0) take_answer({}, client_->insist(Request::flush()));
   return client_->connected();
 }
 
@@ -110,9 +117,9 @@ VerifiedLoad::Bounds VerifiedLoad::during(const std::function<void()>& take) con
 }
 
 void VerifiedLoad::expect_copy(LunClient& copy, const Bounds& bounds) const {
-  const std::string all = copy.read(offset_, kSpan);
-  ASSERT_EQ(all.size(), kSpan);
-  for (std::size_t index = 0; index < kPieces; ++index) {
+  const std::string all = copy.read(offset_, pieces_ * kPiece);
+  ASSERT_EQ(all.size(), pieces_ * kPiece);
+  for (std::size_t index = 0; index < pieces_; ++index) {
     const std::uint64_t found = write_in(all.substr(index * kPiece, kPiece), index);
     ASSERT_GE(found, bounds.oldest[index]) << "the copy lacks a write at " << offset_ + index * kPiece;
     ASSERT_LE(found, bounds.newest) << "the copy holds a later write at " << offset_ + index * kPiece;

@@ -22,16 +22,24 @@ class VerifiedLoad {
     std::uint64_t newest = 0;
   };
 
-  VerifiedLoad(const TestServer& server, Login login, std::uint64_t offset, std::uint64_t seed);
+  VerifiedLoad(const TestServer& server, Login login, std::uint64_t offset, std::uint64_t seed,
+               std::size_t span = kSpan);
   ~VerifiedLoad() { stop(); }
 
   // Logs in, checks that every acknowledged write is there, and gets going.
   void start();
   void stop();
+  // From the next start() on.
+  void move_to(const TestServer& server) { server_ = &server; }
   // Losing the connection fails the test, unless this has been called since start().
   void expect_crash() { crash_expected_ = true; }
   // Waits until it has done some more.
   void wait_for_progress() const;
+
+  // In place of start(), for a caller that sets the pace. A batch that is cut short hangs up with commands in flight,
+  // and needs a Login with an ISID, so that the next connect() ends what the server still has of them.
+  void connect();
+  bool run_batch(bool cut_short = false);
 
   // Runs `take`, which copies the stretch at some instant, and says what the copy may hold.
   Bounds during(const std::function<void()>& take) const;
@@ -47,13 +55,13 @@ class VerifiedLoad {
   std::string piece(std::size_t index, std::uint64_t write) const;
   // The number of the write in a piece, after checking that the piece is whole.
   std::uint64_t write_in(const std::string& data, std::size_t index) const;
-  bool run_batch();
   void take_answer(const Step& step, const Answer& answer);
 
   const TestServer* server_;
   Login login_;
   std::uint64_t offset_;
   std::uint64_t seed_;
+  std::size_t pieces_;
   std::mt19937_64 random_;
   std::unique_ptr<LunClient> client_;
   mutable std::mutex mutex_;  // Guards the changes to `acknowledged_`.

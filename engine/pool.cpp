@@ -3,6 +3,7 @@
 
 #include <fmt/core.h>
 
+#include "engine/store/journal_reader.h"
 #include "engine/store/members.h"
 #include "engine/store/recovery.h"
 #include "engine/store/walks.h"
@@ -116,9 +117,10 @@ Task<Result<std::optional<Uuid>>> Pool::identify(Device& device) {
 }
 
 Task<Result<std::unique_ptr<Pool>>> Pool::open(Devices devices, OpenOptions options) {
-  Result<std::unique_ptr<Store>> recovered = co_await recover(std::move(devices), std::move(options));
+  if (options.repair && options.read_only) co_return Error(ErrorCode::kInvalid, "a repair has to write to the pool");
+  Result<Recovered> recovered = co_await recover(std::move(devices), std::move(options));
   CO_TRY(recovered);
-  auto parts = std::make_unique<Parts>(std::move(*recovered));
+  auto parts = std::make_unique<Parts>(std::move(recovered->store));
   Store& store = parts->store;
   if (!store.options.read_only) {
     Lock lock(store.mutex);
@@ -130,6 +132,10 @@ Task<Result<std::unique_ptr<Pool>>> Pool::open(Devices devices, OpenOptions opti
     const Status stored = co_await run_checkpoint(store, parts->maintenance.collector(), lock);
     co_await store.journal.quiesce(lock);
     CO_TRY(stored);
+    {
+      const Unlocked unlocked(lock);
+      co_await wipe_journal_pages(store.blocks, store.superblock, recovered->unreadable_journal);
+    }
     parts->maintenance.start();
   }
   parts->open = true;
@@ -287,5 +293,9 @@ Task<Status> Pool::add_device(std::shared_ptr<Device> device) {
 }
 
 Task<Result<CheckReport>> Pool::check(Progress progress) { return check_pool(parts_->store, std::move(progress)); }
+
+Task<Result<CheckReport>> Pool::scrub(std::uint64_t bandwidth, Progress progress) {
+  return scrub_pool(parts_->store, parts_->maintenance, bandwidth, std::move(progress));
+}
 
 }  // namespace coppice::engine

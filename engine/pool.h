@@ -19,7 +19,9 @@ using Devices = std::vector<std::shared_ptr<Device>>;
 struct OpenOptions {
   std::uint64_t cache_size = 256 * kMiB;
   JournalMode journal_mode = JournalMode::kWriteback;
-  bool read_only = false;  // Replays the journal in memory, and writes nothing.
+  // Replays the journal in memory, and writes nothing. If that is damaged it replays what comes before, and says so in
+  // PoolStatus::failure.
+  bool read_only = false;
   // Rebuilds the allocation map and the counters, and gives up what cannot be read. check() then says what that was.
   bool repair = false;
   // Opens a member that was not passed to open(), by the name that the pool remembers.
@@ -123,6 +125,9 @@ class Pool {
   // Verifies every checksum, and compares the allocation map with what is reachable. Nothing may change the pool
   // meanwhile. Progress counts bytes.
   Task<Result<CheckReport>> check(Progress progress = {});
+  // Reads every stored block from the medium, once, beside any other work and at up to `bandwidth` bytes a second (zero
+  // for no limit). It mends what it has a sound copy of. Progress counts bytes.
+  Task<Result<CheckReport>> scrub(std::uint64_t bandwidth = 0, Progress progress = {});
 
  private:
   struct Parts;

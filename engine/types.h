@@ -177,14 +177,35 @@ struct CompactReport {
   std::uint64_t released = 0;  // Handed back to the file system or device.
 };
 
+// The parts of one volume or snapshot that are hit.
+struct DamagedDisk {
+  DiskId id = DiskId::kNone;
+  std::string name;
+  std::uint64_t bytes = 0;
+  std::vector<Range> ranges;  // Sorted and disjoint. They add up to less than `bytes` if there are too many to list.
+};
+
+// What a scrub or a check found.
 struct CheckReport {
+  static constexpr std::size_t kListed = 1000;
+
   std::uint64_t data_blocks = 0;
   std::uint64_t metadata_blocks = 0;
-  std::uint64_t leaked_blocks = 0;    // In use by the map, but reached by nothing.
-  std::uint64_t problem_count = 0;    // Leaks included.
-  std::vector<std::string> problems;  // The first thousand.
+  std::uint64_t leaked_blocks = 0;    // In use by the map, but reached by nothing. A scrub does not look for them.
+  std::vector<DamagedDisk> damaged;   // What reads as an error until it is written again.
+  std::vector<DamagedDisk> reverted;  // What is known to have lost writes with the journal, and reads as before them.
+  std::uint64_t problem_count = 0;    // Of everything else that is wrong, leaks included.
+  std::vector<std::string> problems;  // The first kListed.
+  std::uint64_t mended_count = 0;     // Of what was wrong, and is no longer.
+  std::vector<std::string> mended;    // The first kListed.
 
-  bool sound() const { return problem_count == 0; }
+  bool sound() const { return problem_count == 0 && damaged.empty(); }
+  void add_problem(std::string text) {
+    if (problem_count++ < kListed) problems.push_back(std::move(text));
+  }
+  void add_mended(std::string text) {
+    if (mended_count++ < kListed) mended.push_back(std::move(text));
+  }
 };
 
 }  // namespace coppice::engine

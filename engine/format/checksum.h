@@ -10,6 +10,8 @@ namespace coppice::engine {
 // Mixed into a block's checksum, so that one kind cannot pass for another. A node's salt is its level, from 1 up.
 enum class Salt : std::uint32_t { kData = 0, kMap = 0x100, kCatalog = 0x101 };
 
+constexpr Salt salt_of(int level) { return static_cast<Salt>(level); }
+
 // XXH3, keyed by a pool's seed.
 class Checksum {
  public:

@@ -50,6 +50,10 @@ class Pointer {
   Pointer(BlockNo block, std::uint64_t birth, std::uint32_t checksum)
       : block_(raw(block)), birth_(birth), checksum_(checksum) {}
 
+  // Stands for whatever lay below a node that was given up. It reads as an error, and takes no block.
+  static Pointer to_lost(std::uint32_t checksum = 1) { return {BlockNo{kLost}, 0, checksum}; }
+  bool lost() const { return block_.value() == kLost; }
+
   explicit operator bool() const { return block_.value() != 0; }
   BlockNo block() const { return BlockNo{block_.value()}; }
   std::uint64_t birth() const { return birth_.value(); }
@@ -57,6 +61,8 @@ class Pointer {
   void seal(std::uint32_t checksum) { checksum_ = checksum; }
 
  private:
+  static constexpr std::uint64_t kLost = (1ULL << 48) - 1;
+
   U48 block_{0};
   U48 birth_{0};
   U32 checksum_{0};

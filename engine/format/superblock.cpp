@@ -24,7 +24,7 @@ std::uint64_t checksum_of(ConstBytes superblock) {
 Task<Result<Superblock>> read_copy(Device& device, std::uint64_t offset) {
   if (device.size() < offset + kPageSize) co_return Error(ErrorCode::kNotFound, "too small");
   Buffer buffer(kPageSize);
-  CO_TRY(co_await device.read(offset, buffer.bytes()));
+  CO_TRY(co_await device.read_medium(offset, buffer.bytes()));
   const auto header = load<SuperblockHeader>(buffer.bytes());
   if (header.magic != kMagic) co_return Error(ErrorCode::kNotFound, "no mark");
 
@@ -33,7 +33,7 @@ Task<Result<Superblock>> read_copy(Device& device, std::uint64_t offset) {
   if (length < sizeof header || length > kSuperblockOffsets[1] || device.size() < kHeaderArea) co_return damaged;
   if (length > kPageSize) {
     buffer = Buffer(round_up(length, kPageSize));
-    CO_TRY(co_await device.read(offset, buffer.bytes()));
+    CO_TRY(co_await device.read_medium(offset, buffer.bytes()));
   }
   const ConstBytes bytes = buffer.bytes().first(length);
   if (checksum_of(bytes) != header.checksum.value()) co_return damaged;
@@ -96,6 +96,7 @@ Task<Result<std::optional<Label>>> read_label(Device& device) {
   std::vector<Result<Superblock>> copies;
   for (const std::uint64_t offset : kSuperblockOffsets) {
     Result<Superblock> copy = co_await read_copy(device, offset);
+    if (!copy) copy = co_await read_copy(device, offset);  // The fault may pass.
     if (!copy && copy.error().code == ErrorCode::kUnsupported) co_return copy.error();
     copies.push_back(std::move(copy));
   }

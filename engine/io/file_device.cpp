@@ -1,6 +1,7 @@
 // A Device on a file or block device.
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <linux/fiemap.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <sys/file.h>
@@ -30,7 +31,10 @@ class FileDevice final : public Device {
         descriptor_(descriptor),
         direct_(options.direct),
         io_uring_(options.io_uring && io_uring_available()) {}
-  ~FileDevice() override { close(descriptor_); }
+  ~FileDevice() override {
+    close(descriptor_);
+    if (uncached_ >= 0) close(uncached_);
+  }
 
   // Locks it and learns its size and alignment.
   Status prepare(const FileOptions& options) {
@@ -56,6 +60,8 @@ class FileDevice final : public Device {
       alignment_ = known ? std::max({status.stx_dio_offset_align, status.stx_dio_mem_align, 512U}) : 4096;
       if (alignment_ > 4096) return Error(ErrorCode::kUnsupported, fmt::format("{} has sectors over 4 KiB", path_));
     }
+    if (!direct_)
+      uncached_ = open(fmt::format("/proc/self/fd/{}", descriptor_).c_str(), O_RDONLY | O_DIRECT | O_CLOEXEC);
     TRY(resize(options.create_size.value_or(0)));
     if (!options.create_size) return {};
     return fsync(descriptor_) == 0 ? sync_folder() : failure("flush", errno);
@@ -67,6 +73,25 @@ class FileDevice final : public Device {
 
   Task<Status> read(std::uint64_t offset, Bytes into) override {
     return fit_for_io(into) ? transfer(Kind::kRead, offset, into) : read_through_buffer(offset, into);
+  }
+
+  // In whole pages, which suits direct I/O on any device that we take.
+  Task<Status> read_medium(std::uint64_t offset, Bytes into) override {
+    const std::uint64_t first = round_down(offset, Buffer::kAlignment);
+    const std::uint64_t end = round_up(offset + into.size(), Buffer::kAlignment);
+    if (uncached_ >= 0 && end <= size_) {
+      const Buffer pages(end - first);
+      const iovec memory{pages.data(), pages.size()};
+      IoQueue::Request request(IoQueue::here(io_uring_), Kind::kRead, uncached_, first, memory);
+      const std::int64_t moved = co_await request;
+      if (moved == static_cast<std::int64_t>(pages.size())) {
+        std::ranges::copy(pages.bytes().subspan(offset - first, into.size()), into.begin());
+        co_return {};
+      }
+      if (moved != -EINVAL && moved != -EINTR && moved != -EAGAIN)
+        co_return failure("read", moved < 0 ? static_cast<int>(-moved) : EIO);
+    }
+    co_return co_await read(offset, into);
   }
 
   Task<Status> write(std::uint64_t offset, ConstBytes data) override {
@@ -85,7 +110,11 @@ class FileDevice final : public Device {
   }
 
   Task<Status> reserve(std::uint64_t offset, std::uint64_t length) override {
-    return blocking([=, this] { return block_device_ ? Status() : allocate("reserve space in", 0, offset, length); });
+    return blocking([=, this]() -> Status {
+      const Status status = block_device_ ? Status() : allocate("reserve space in", 0, offset, length);
+      // XFS wants free space for the whole range, even if the file has it all.
+      return !status && status.error().code == ErrorCode::kNoSpace && owns(offset, offset + length) ? Status() : status;
+    });
   }
 
   Task<Status> prime(std::uint64_t offset, std::uint64_t length) override {
@@ -184,6 +213,24 @@ class FileDevice final : public Device {
     return {};
   }
 
+  // Whether every byte has its place on the file system, and shares it with no other file.
+  bool owns(std::uint64_t offset, std::uint64_t end) const {
+    const Buffer request(sizeof(fiemap) + sizeof(fiemap_extent));
+    while (offset < end) {
+      const fiemap wanted{.fm_start = offset, .fm_length = end - offset, .fm_extent_count = 1};
+      std::memset(request.data(), 0, request.size());
+      std::memcpy(request.data(), &wanted, sizeof wanted);
+      if (ioctl(descriptor_, FS_IOC_FIEMAP, request.data()) != 0) return false;
+      const auto extent = load<fiemap_extent>(request.bytes().subspan(sizeof wanted));
+      if (extent.fe_logical > offset || extent.fe_logical + extent.fe_length <= offset ||
+          (extent.fe_flags & FIEMAP_EXTENT_SHARED) != 0) {
+        return false;
+      }
+      offset = extent.fe_logical + extent.fe_length;
+    }
+    return true;
+  }
+
   // It does not flush: that could swallow a write error which the next flush() must report.
   Status resize(std::uint64_t least) {
     const off_t end = lseek(descriptor_, 0, SEEK_END);
@@ -208,6 +255,7 @@ class FileDevice final : public Device {
 
   std::string path_;
   int descriptor_;
+  int uncached_ = -1;  // The same file for direct reads, if `descriptor_` is not and the file system has them.
   bool direct_;
   bool io_uring_;
   bool block_device_ = false;

@@ -34,25 +34,62 @@ Task<Status> Blocks::write(std::span<const Run> runs, ConstBytes data) const {
   return all_of(std::move(writes));
 }
 
-Task<Status> Blocks::read_checked(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into) {
-  const Status status = co_await read(block, into);
-  if (!status) co_return note(status.error());
-  if (checksum_.of_block(into, salt) == checksum) co_return {};
-  co_return note(Error(ErrorCode::kCorrupt, fmt::format("the metadata at byte {} of {} fails its checksum",
-                                                        offset_of(block), device(member_of(block)).name())));
+std::string Blocks::describe(BlockNo block, std::string_view what) const {
+  return fmt::format("{} at byte {} of {}", what, offset_of(block), device(member_of(block)).name());
 }
 
-Task<Status> Blocks::read(std::span<const Pointer> pointers, Bytes into) const {
+Error Blocks::mismatch(BlockNo block, Salt salt) const {
+  return {ErrorCode::kCorrupt,
+          describe(block, salt == Salt::kData ? "the data" : "the metadata") + " fails its checksum"};
+}
+
+Task<Status> Blocks::read_checked(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into) {
+  const Status first = co_await read(block, into);
+  if (first && fits(into, checksum, salt)) co_return {};
+  const Status again = co_await verify(block, checksum, salt, into);
+  if (again) note(first ? mismatch(block, salt) : first.error());  // It has passed, but is a warning of worse.
+  co_return again;
+}
+
+Task<Status> Blocks::verify(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into) {
+  const Status status = co_await read_again(block, checksum, salt, into);
+  co_return status ? status : note(status.error());
+}
+
+// A read that fails says nothing of the contents, so kCorrupt needs every read to have worked.
+Task<Status> Blocks::read_again(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into) const {
+  Status failed;
+  for (int attempt = 0; attempt < kMediumReads; ++attempt) {
+    const Status status = co_await read(block, into, Source::kMedium);
+    if (status && fits(into, checksum, salt)) co_return {};
+    if (!status) failed = Error(ErrorCode::kIo, status.error().message);
+  }
+  co_return failed ? mismatch(block, salt) : failed.error();
+}
+
+bool Blocks::fits(ConstBytes bytes, std::uint32_t checksum, Salt salt) const {
+  if (checksum_.of_block(bytes, salt) == checksum) return true;
+  return salt > Salt::kData && salt < Salt::kMap && std::ranges::equal(bytes, tombstone(checksum).bytes());
+}
+
+Buffer Blocks::tombstone(std::uint32_t checksum) const {
+  Buffer node(size_);
+  const Pointer lost = Pointer::to_lost(checksum);
+  for (std::size_t at = 0; at < size_; at += sizeof lost) std::memcpy(node.data() + at, &lost, sizeof lost);
+  return node;
+}
+
+Task<Status> Blocks::read(std::span<const Pointer> pointers, Bytes into, Source source) const {
   std::vector<Task<Status>> reads;
   for (std::size_t at = 0, count = 1; at < pointers.size(); at += count, count = 1) {
-    if (!pointers[at]) {
+    if (!pointers[at] || pointers[at].lost()) {
       std::memset(&into[at * size_], 0, size_);
       continue;
     }
     const BlockNo first = pointers[at].block();
     while (at + count < pointers.size() && pointers[at + count].block() == first + count) ++count;
-    if (count == pointers.size()) return read(first, into);
-    reads.push_back(read(first, into.subspan(at * size_, count * size_)));
+    if (count == pointers.size()) return read(first, into, source);
+    reads.push_back(read(first, into.subspan(at * size_, count * size_), source));
   }
   return all_of(std::move(reads));
 }

@@ -13,6 +13,12 @@ namespace coppice::engine {
 // Awaits them all, and returns the first failure.
 Task<Status> all_of(std::vector<Task<Status>> tasks);
 
+// What may answer a read.
+enum class Source : std::uint8_t { kAny, kMedium };
+
+// How often the medium is asked for something before it counts as damaged.
+inline constexpr int kMediumReads = 2;
+
 // A pool's members, addressed by block. Thread-safe, and needs no lock.
 class Blocks {
  public:
@@ -29,17 +35,33 @@ class Blocks {
   const Checksum& checksum() const { return checksum_; }
   std::uint64_t offset_of(BlockNo block) const { return index_of(block) * size_; }
 
-  Task<Status> read(BlockNo first, Bytes into) const { return device(member_of(first)).read(offset_of(first), into); }
+  // "<what> at byte N of DEVICE".
+  std::string describe(BlockNo block, std::string_view what) const;
+
+  Task<Status> read_bytes(std::size_t member, std::uint64_t offset, Bytes into, Source source) const {
+    return source == Source::kAny ? device(member).read(offset, into) : device(member).read_medium(offset, into);
+  }
+  Task<Status> read(BlockNo first, Bytes into, Source source = Source::kAny) const {
+    return read_bytes(member_of(first), offset_of(first), into, source);
+  }
   Task<Status> write(BlockNo first, ConstBytes data) const {
     return device(member_of(first)).write(offset_of(first), data);
   }
   Task<Status> write(std::span<const Run> runs, ConstBytes data) const;
-  // Reads one block, and fails with kCorrupt unless it has this checksum.
+  // Reads one block, and fails with kCorrupt unless it has this checksum. Before it fails, it asks the medium again.
   Task<Status> read_checked(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into);
-  // Reads what the pointers point to, with zeros for holes. It verifies nothing.
-  Task<Status> read(std::span<const Pointer> pointers, Bytes into) const;
+  // Like read_checked(), but only from the medium.
+  Task<Status> verify(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into);
+  // Like verify(), but a failure is neither counted nor logged.
+  Task<Status> read_again(BlockNo block, std::uint32_t checksum, Salt salt, Bytes into) const;
+  // Whether `bytes` have the checksum, or are the tombstone of a node that had it.
+  bool fits(ConstBytes bytes, std::uint32_t checksum, Salt salt) const;
+  // What takes the place of a node that is given up for good: a node of lost pointers that bear its checksum.
+  Buffer tombstone(std::uint32_t checksum) const;
+  // Reads what the pointers point to, with zeros for holes and for what is lost. It verifies nothing.
+  Task<Status> read(std::span<const Pointer> pointers, Bytes into, Source source = Source::kAny) const;
   bool matches(const Pointer& pointer, ConstBytes data) const {
-    return !pointer || checksum_.of_block(data, Salt::kData) == pointer.checksum();
+    return !pointer || (checksum_.of_block(data, Salt::kData) == pointer.checksum() && !pointer.lost());
   }
   Task<Status> flush() const;
 
@@ -50,6 +72,8 @@ class Blocks {
   std::uint64_t io_errors() const { return io_errors_; }
 
  private:
+  Error mismatch(BlockNo block, Salt salt) const;
+
   Checksum checksum_;
   std::uint32_t size_;
   Log log_;

@@ -36,9 +36,21 @@ std::uint64_t CatalogLog::reserve(std::uint64_t more) const {
   return 2 * (live + kSlack + longest - std::min(longest, chain_));
 }
 
+std::vector<CatalogLink> CatalogLog::links() const {
+  std::vector<CatalogLink> links;
+  for (const Segment& segment : segments_) links.insert(links.end(), segment.links.begin(), segment.links.end());
+  return links;
+}
+
+bool CatalogLog::has(const CatalogLink& link) const {
+  const auto same = [&](const CatalogLink& other) { return std::ranges::equal(bytes_of(other), bytes_of(link)); };
+  return std::ranges::any_of(segments_,
+                             [&](const Segment& segment) { return std::ranges::any_of(segment.links, same); });
+}
+
 std::vector<BlockNo> CatalogLog::all_blocks() const {
   std::vector<BlockNo> blocks;
-  for (const Segment& segment : segments_) list_blocks(segment.links, blocks);
+  list_blocks(links(), blocks);
   return blocks;
 }
 
@@ -82,7 +94,7 @@ std::vector<BlockNo> CatalogLog::plan(Entries& changes, const Lookup& lookup) {
     while (!segments_.empty() && dropped.size() / 2 <= 2 * changed) drop_oldest(changes, lookup, dropped);
   }
   const std::uint64_t added = packed(size_of(changes));
-  if (added > live || chain_ + added > 3 * live + kSlack || std::exchange(damaged_copies_, 0) > 0) {
+  if (std::exchange(damaged_copies_, 0) > 0 || added > live || chain_ + added > 3 * live + kSlack) {
     while (!segments_.empty()) drop_oldest(changes, lookup, dropped);
     std::erase_if(changes, [&](const auto& change) {
       if (!change.second) index(change.first, std::nullopt);

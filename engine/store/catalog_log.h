@@ -34,6 +34,10 @@ class CatalogLog {
   // Before the pool is shared. `valid` says whether a block is within the pool.
   Task<Result<Entries>> load(const Superblock& superblock, const std::function<bool(BlockNo)>& valid);
   std::uint64_t damaged_copies() const { return damaged_copies_; }
+  // Has the next checkpoint write the whole chain anew.
+  void note_damage() { ++damaged_copies_; }
+  std::vector<CatalogLink> links() const;
+  bool has(const CatalogLink& link) const;
 
   // Notes that entries will take about this many more bytes.
   void grow(std::uint64_t bytes) { growth_ += bytes; }

@@ -69,19 +69,24 @@ class Checkpoint {
 
   // Taking blocks for the catalogue changes regions, whose entries may need yet more.
   Task<Status> claim_catalog_blocks(Lock& lock) {
+    std::array<Runs, 2> copies;
     for (std::size_t claimed = 0;;) {
       add_region_entries();
       const std::size_t needed = store_.catalog_log.blocks_for(changes_);
-      if (needed <= claimed) co_return {};
+      if (needed <= claimed) break;
       while (store_.space.free() < needed - claimed) CO_TRY(co_await store_.space.back(lock, needed - claimed));
-      Runs runs;
-      CO_TRY(co_await store_.space.claim(lock, needed - claimed, runs));
-      for (const Run& run : runs) {
-        store_.space.commit(run, epoch_);
-        catalog_runs_.push_back(run);
+      std::array<Runs, 2> runs;
+      CO_TRY(co_await store_.space.claim_twice(lock, (needed - claimed) / 2, runs));
+      for (std::size_t copy = 0; copy < runs.size(); ++copy) {
+        for (const Run& run : runs[copy]) {
+          store_.space.commit(run, epoch_);
+          copies[copy].push_back(run);
+        }
       }
       claimed = needed;
     }
+    for (const Runs& runs : copies) catalog_runs_.insert(catalog_runs_.end(), runs.begin(), runs.end());
+    co_return {};
   }
 
   // Only a version that changed can have a root that is not sealed.

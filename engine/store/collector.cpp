@@ -47,7 +47,10 @@ Task<> Collector::judge(Lock& lock) {
     Candidates candidates{level, round_down(doubt.position, store_.geometry.span(level))};
     candidates.slots.emplace_back(store_.geometry.slot(level, doubt.position), doubt.pointer);
     const Status asked = co_await strike_shared(store_, lock, *doubt.dropper, candidates);
-    static_cast<void>(asked);  // The cut cannot wait for the device. At worst this one block is leaked.
+    // The cut cannot wait for the device. At worst this one block is leaked.
+    if (!asked)
+      store_.blocks.log(Severity::kWarning,
+                        "a block may be leaked until `pool check --repair`: " + asked.error().message);
     if (!candidates.slots.empty()) {
       store_.forest.release(*doubt.dropper, doubt.level, doubt.pointer);
       ++collected_;
@@ -71,7 +74,8 @@ Task<> Collector::advance(Lock& lock) {
   const bool finished = co_await walk.run(lock, dying.erase ? 1 : kNodesPerStep, stalls_ < kMostStalls);
   stalls_ = walk.stalled() ? stalls_ + 1 : 0;
   if (!walk.status() && !walk.stalled())
-    store_.blocks.log(Severity::kError, "space is lost below " + walk.status().error().message);
+    store_.blocks.log(Severity::kError,
+                      "space is leaked until `pool check --repair` below " + walk.status().error().message);
   store_.catalog.touch(dying);
   if (finished) store_.catalog.make_ghost();
 

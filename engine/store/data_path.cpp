@@ -17,7 +17,10 @@ Range blocks_of(Range bytes, std::uint64_t block_size) {
 
 bool overlap(const Range& one, const Range& other) { return one.offset < other.end() && other.offset < one.end(); }
 
-Error mismatch() { return {ErrorCode::kCorrupt, "the data fails its checksum"}; }
+Error mismatch(const Pointer& pointer) {
+  return {ErrorCode::kCorrupt,
+          pointer.lost() ? "the data was lost with a damaged node" : "the data fails its checksum"};
+}
 
 }  // namespace
 
@@ -116,7 +119,7 @@ Task<Status> DataPath::read_blocks(DiskId disk, Range range, std::uint64_t posit
            store_.blocks.matches(found[good], into.subspan(good * block_size, block_size)))
       ++good;
   }
-  if (good < found.size()) co_return damaged(disk, position + good, status ? mismatch() : status.error());
+  if (good < found.size()) co_return damaged(disk, position + good, status ? mismatch(found[good]) : status.error());
   if (pointers != nullptr) *pointers = std::move(found);
   co_return {};
 }
@@ -278,7 +281,7 @@ Task<Result<bool>> DataPath::commit(Lock& lock, Put& put) {
     }
     Forest::Survey survey;
     if (const auto miss = store_.forest.survey(head, put.blocks.offset, put.blocks.length, unmap, survey)) {
-      CO_TRY(co_await store_.fetch(lock, head, put.blocks.offset, *miss, pins));
+      CO_TRY(co_await store_.fetch_to_change(lock, head, put.blocks.offset, *miss, pins));
       continue;
     }
     for (const auto& [position, pointer] : put.expected) {
@@ -354,7 +357,10 @@ Task<Status> DataPath::unmap_blocks(DiskId volume, Range range, std::uint64_t po
     const std::uint64_t before = position;
     const std::optional<Miss> miss = store_.forest.compare({}, (*head)->root, position, end, stop);
     if (position != before) pins.clear();
-    if (miss) CO_TRY(co_await store_.fetch(lock, **head, position, *miss, pins));
+    if (miss) {
+      const Status fetched = co_await store_.fetch(lock, **head, position, *miss, pins);
+      mapped = !fetched;  // The commit deals with a damaged node.
+    }
     if (mapped) {
       const std::uint64_t fanout = store_.geometry.fanout();
       const auto count = static_cast<std::uint32_t>(std::min(end, round_down(position, fanout) + fanout) - position);

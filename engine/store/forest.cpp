@@ -81,7 +81,7 @@ std::optional<Miss> Forest::compare(const Root& from, const Root& to, std::uint6
 
 // Whether it dealt with the whole subtree.
 bool Forest::compare(Walk& walk, Side from, Side to, int level, std::uint64_t base) {
-  if (from.pointer.block() == to.pointer.block()) return true;
+  if (from.pointer.block() == to.pointer.block() && !to.pointer.lost()) return true;
   if (level == 0) return walk.visit(base, to.pointer);
   if (walk.work > kSlotsPerCompare) return false;
 
@@ -120,7 +120,7 @@ std::optional<Miss> Forest::survey(const Version& head, std::uint64_t position, 
     Pointer pointer = within ? root.pointer : Pointer();
     const Node* node = nullptr;
     for (int level = pointer ? root.height : height; level >= 1; --level) {
-      node = pointer ? cache_.find(pointer, level) : nullptr;
+      node = pointer ? cache_.find_to_change(pointer, level) : nullptr;
       if (pointer && node == nullptr) return Miss{pointer, level};
       if (node == nullptr || !in_place(head, *node)) ++survey.nodes;
       if (!is_private(head, pointer)) ++survey.growth;
@@ -182,7 +182,7 @@ void Forest::edit(Edit& change, Pointer& slot, int level, std::uint64_t base) {
       if (child || !unmap) edit(change, child, level - 1, position);
       continue;
     }
-    if (child) {
+    if (child && !child.lost()) {
       --change.head.mapped;
       drop(change.head, 0, position, child);
     }
@@ -194,11 +194,12 @@ void Forest::edit(Edit& change, Pointer& slot, int level, std::uint64_t base) {
 Node& Forest::writable(Version& head, Pointer& slot, int level, std::uint64_t base) {
   const Pointer old = slot;
   if (!old) return add_node(head, slot, level, nullptr);
-  Node* source = cache_.find(old, level);
+  Node* source = cache_.find_to_change(old, level);
   INVARIANT(source != nullptr);
   if (in_place(head, *source)) return *source;
   Node& copy = add_node(head, slot, level, source);
-  drop(head, level, base, old);
+  cache_.end_giving_up(old);
+  if (!old.lost()) drop(head, level, base, old);
   return copy;
 }
 

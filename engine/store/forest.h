@@ -56,6 +56,7 @@ class Forest {
   std::map<BlockNo, Doubt>& doubts() { return doubts_; }
   const std::map<BlockNo, Doubt>& doubts() const { return doubts_; }
   std::uint64_t nodes() const { return nodes_; }
+  void correct_nodes(std::uint64_t nodes) { nodes_ = nodes; }
 
  private:
   struct Edit;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <set>
 #include <string>
 #include <vector>
 
@@ -13,11 +14,17 @@ struct JournalFrame {
 };
 
 struct JournalContents {
-  std::vector<JournalFrame> frames;  // Without a gap, from the checkpoint on.
-  std::uint64_t durable_end = 0;     // Frames with a lower sequence reached the device, and so did their data.
+  std::vector<JournalFrame> frames;    // Without a gap, from the checkpoint on.
+  std::vector<JournalFrame> stranded;  // Those after the first gap.
+  std::uint64_t durable_end = 0;       // Frames with a lower sequence reached the device, and so did their data.
+  std::set<std::uint64_t> unreadable;  // The offsets in the ring of the pages that have an unreadable sector.
+  Status whole;                        // Why what follows `frames` is not just a tail that was never flushed.
 };
 
-// Reads the ring. Fails with kCorrupt if a frame is missing that a later one calls durable.
-Task<Result<JournalContents>> read_journal(const Blocks& blocks, const Superblock& superblock);
+// Reads the ring.
+Task<JournalContents> read_journal(Blocks& blocks, const Superblock& superblock);
+
+// Overwrites pages of a ring that no replay needs, so that the device replaces their bad sectors.
+Task<> wipe_journal_pages(Blocks& blocks, const Superblock& superblock, const std::set<std::uint64_t>& pages);
 
 }  // namespace coppice::engine

@@ -8,7 +8,6 @@ constexpr std::uint64_t kOverheadPerNode = 192;
 constexpr std::size_t kNodesPerBreath = 64;
 constexpr std::size_t kWriteBatch = 2 * kMiB;
 
-Salt salt_of(int level) { return static_cast<Salt>(level); }
 ConstBytes contents(const Node& node) { return std::as_bytes(std::span(node.slots)); }
 
 }  // namespace
@@ -19,7 +18,9 @@ Task<> breathe(Lock& lock) {
 }
 
 NodeCache::NodeCache(Blocks& blocks, const SpaceMap& space, std::uint64_t bytes)
-    : blocks_(blocks), space_(space), capacity_(std::max(kLeastNodes, bytes / bytes_per_node())) {}
+    : blocks_(blocks), space_(space), capacity_(std::max(kLeastNodes, bytes / bytes_per_node())) {
+  lost_.slots.assign(blocks.size() / sizeof(Pointer), Pointer::to_lost());
+}
 
 NodeCache::~NodeCache() {
   trial_.clear();
@@ -30,10 +31,16 @@ std::uint64_t NodeCache::bytes_per_node() const { return blocks_.size() + kOverh
 
 Node* NodeCache::find(const Pointer& pointer, int level) {
   const auto found = nodes_.find(raw(pointer.block()));
-  if (found == nodes_.end() || found->second->level != level) return nullptr;
+  if (found == nodes_.end() || found->second->level != level) return pointer.lost() ? &lost_ : nullptr;
   ++hits_;
   found->second->referenced = true;
   return found->second.get();
+}
+
+Node* NodeCache::find_to_change(const Pointer& pointer, int level) {
+  if (Node* node = find(pointer, level)) return node;
+  const auto found = given_up_.find(raw(pointer.block()));
+  return found != given_up_.end() && found->second == pointer.checksum() ? &lost_ : nullptr;
 }
 
 Task<Status> NodeCache::load(Lock& lock, Miss miss, Pins& pins) {
@@ -57,7 +64,7 @@ Task<Status> NodeCache::load(Lock& lock, Miss miss, Pins& pins) {
     CO_TRY(status);
     for (std::size_t at = 0; at < buffer.size(); at += sizeof(Pointer)) {
       const auto child = coppice::load<Pointer>(buffer.bytes().subspan(at, sizeof(Pointer)));
-      if (child && (!space_.contains(child.block()) || child.checksum() == Pointer::kUnsealed)) co_return nonsense();
+      if (child && !space_.admits(child)) co_return nonsense();
     }
     if (!nodes_.contains(raw(block))) {
       Node& node = insert(block, miss.level);

@@ -48,7 +48,12 @@ class NodeCache {
   NodeCache(Blocks& blocks, const SpaceMap& space, std::uint64_t bytes);
   ~NodeCache();
 
+  // A lost pointer leads to a node of lost pointers.
   Node* find(const Pointer& pointer, int level);
+  // Lets the next change below a damaged node take it for lost. Other holders, and readers, go on trying to read it.
+  void give_up(const Miss& miss) { given_up_.insert_or_assign(raw(miss.pointer.block()), miss.pointer.checksum()); }
+  Node* find_to_change(const Pointer& pointer, int level);
+  void end_giving_up(const Pointer& pointer) { given_up_.erase(raw(pointer.block())); }
   // Brings the node in, and pins it as the last of `pins`. The caller keeps its block from being reused meanwhile.
   Task<Status> load(Lock& lock, Miss miss, Pins& pins);
   // A dirty copy of `source`, or an empty node. It evicts nothing, so call shrink() when the change is complete.
@@ -96,6 +101,8 @@ class NodeCache {
   std::vector<Node*> dirty_;
   std::vector<Node*> frozen_;
   std::map<BlockNo, Condition> loading_;
+  Node lost_;
+  boost::unordered_flat_map<std::uint64_t, std::uint32_t> given_up_;  // Checksums by block.
   std::uint64_t hits_ = 0;
   std::uint64_t misses_ = 0;
 };

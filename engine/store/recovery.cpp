@@ -2,13 +2,28 @@
 
 #include <fmt/core.h>
 
+#include "engine/store/damage_list.h"
 #include "engine/store/journal_reader.h"
 #include "engine/store/members.h"
+#include "engine/store/repair.h"
 
 namespace coppice::engine {
 namespace {
 
 Error nonsense(std::string_view what) { return {ErrorCode::kCorrupt, fmt::format("the {} makes no sense", what)}; }
+
+Error with_advice(const Error& error) {
+  return {
+      error.code,
+      error.message + "; to go on without what is lost, open the pool read-only, or run `coppice pool check --repair`"};
+}
+
+// Notes damage that costs no data. Opening for writing mends it, by the end of the first checkpoint.
+void note_harmless(Store& store, const std::string& what) {
+  store.blocks.log(Severity::kWarning, what);
+  store.options.read_only ? store.findings.add_problem(what)
+                          : store.findings.add_mended(what + "; it was written anew");
+}
 
 Task<Status> load_catalog(Store& store) {
   const std::function<bool(BlockNo)> valid = [&](BlockNo block) { return store.space.contains(block); };
@@ -29,7 +44,7 @@ Task<Status> load_catalog(Store& store) {
   for (const auto& [id, version] : store.catalog.versions()) {
     if (version->root.pointer && !valid(version->root.pointer.block())) co_return nonsense("catalogue");
   }
-  if (store.catalog_log.damaged_copies() > 0) store.damage.emplace_back("one copy of a catalogue block is damaged");
+  if (store.catalog_log.damaged_copies() > 0) note_harmless(store, "one copy of a catalogue block is damaged");
   co_return {};
 }
 
@@ -37,15 +52,17 @@ class Replay {
  public:
   explicit Replay(Store& store) : store_(store) {}
 
-  Task<Status> run(Lock& lock) {
-    Result<JournalContents> contents = co_await read_journal(store_.blocks, store_.superblock);
-    CO_TRY(contents);
-    std::vector<JournalFrame>& frames = contents->frames;
+  Task<Status> run(Lock& lock, JournalContents& contents) {
+    if (!contents.whole && !store_.options.read_only && !store_.options.repair)
+      co_return with_advice(contents.whole.error());
+    if (!contents.unreadable.empty() && contents.whole)
+      note_harmless(store_, "an unused part of the journal cannot be read");
+    std::vector<JournalFrame>& frames = contents.frames;
     const std::uint64_t next_sequence = store_.superblock.replay_from.sequence + frames.size();
 
     // All the blocks that records name are claimed before applying any record takes a block for a node.
     for (std::size_t at = 0; at < frames.size(); ++at) {
-      const Result<bool> whole = co_await claim(lock, frames[at], frames[at].sequence >= contents->durable_end);
+      const Result<bool> whole = co_await claim(lock, frames[at], frames[at].sequence >= contents.durable_end);
       CO_TRY(whole);
       if (*whole) continue;
       store_.blocks.log(Severity::kWarning, "the last writes before a power cut were never flushed, and are dropped");
@@ -62,10 +79,43 @@ class Replay {
 
     // A lap further on, nothing that is in the ring now can pass for new.
     store_.journal.start_at({store_.superblock.replay_from.position + store_.journal.size(), next_sequence});
+    if (!contents.whole) report_loss(contents);
     co_return {};
   }
 
  private:
+  // Says what is known of the changes that come after the damage.
+  void report_loss(const JournalContents& contents) {
+    std::set<std::tuple<DiskId, std::uint64_t, std::uint64_t>> ranges;
+    std::uint64_t changes = 0;
+    for (const JournalFrame& frame : contents.stranded) {
+      std::string_view rest = frame.records;
+      for (std::optional<Record> record; !rest.empty() && (record = take_record(rest));) {
+        if (const auto* write = std::get_if<WriteRecord>(&*record)) {
+          ranges.emplace(write->volume, write->position, write->checksums.size());
+        } else if (const auto* unmap = std::get_if<UnmapRecord>(&*record)) {
+          ranges.emplace(unmap->volume, unmap->position, unmap->count);
+        } else {
+          ++changes;
+        }
+      }
+    }
+    DamageList reverted(store_.geometry);
+    for (const auto& [volume, position, count] : ranges) {
+      if (const Result<Version*> head = store_.catalog.head(volume)) reverted.add(**head, position, count);
+    }
+    store_.findings.reverted = reverted.finish(store_.catalog);
+    const Error loss(
+        ErrorCode::kCorrupt,
+        fmt::format(
+            "{}; the pool is as it was just before that frame. What the frame changed is unknown, and may be in "
+            "any volume. Lost after it: {} ranges written or unmapped, and {} other changes",
+            contents.whole.error().message, ranges.size(), changes));
+    store_.findings.add_problem(loss.message);
+    store_.blocks.log(Severity::kError, loss.message);
+    if (store_.options.read_only) store_.journal.fail(loss);
+  }
+
   // Cuts the frame short, and returns false, at the first write whose data did not arrive.
   Task<Result<bool>> claim(Lock& lock, JournalFrame& frame, bool verify) {
     for (std::string_view rest = frame.records; !rest.empty();) {
@@ -98,26 +148,41 @@ class Replay {
            std::ranges::count(write.checksums, Pointer::kUnsealed, &U32::value) == 0;
   }
 
+  // A block that cannot be read is given the benefit of the doubt: it reads as an error, and costs no later write.
   Task<Result<bool>> arrived(const WriteRecord& write) const {
-    const std::uint32_t block_size = store_.geometry.block_size();
+    Blocks& blocks = store_.blocks;
     std::size_t next = 0;
     for (const Run& run : write.runs) {
-      const Buffer data(std::size_t{run.count} * block_size);
-      CO_TRY(co_await store_.blocks.read(run.first, data.bytes()));
-      for (std::size_t at = 0; at < data.size(); at += block_size) {
-        const std::uint32_t sum = store_.blocks.checksum().of_block(data.bytes().subspan(at, block_size), Salt::kData);
-        if (sum != write.checksums[next++].value()) co_return false;
+      const Buffer data(std::size_t{run.count} * blocks.size());
+      const Status read = co_await blocks.read(run.first, data.bytes());
+      std::vector<Pointer> sound;
+      for (std::uint32_t at = 0; at < run.count; ++at) {
+        const Pointer pointer(run.first + at, 0, write.checksums[next++].value());
+        const Bytes block = data.bytes().subspan(std::size_t{at} * blocks.size(), blocks.size());
+        Status status;
+        if (!read || !blocks.matches(pointer, block))
+          status = co_await blocks.read_again(pointer.block(), pointer.checksum(), Salt::kData, block);
+        if (!status && status.error().code == ErrorCode::kCorrupt) co_return false;
+        if (status) sound.push_back(pointer);
       }
       // After a failed flush the kernel still shows these bytes, but will never write them unless they are written
       // again.
-      if (!store_.options.read_only) CO_TRY(co_await store_.blocks.write(run.first, data.bytes()));
+      if (store_.options.read_only) continue;
+      if (sound.size() == run.count) {
+        CO_TRY(co_await blocks.write(run.first, data.bytes()));
+        continue;
+      }
+      for (const Pointer& pointer : sound) {
+        const std::size_t at = (raw(pointer.block()) - raw(run.first)) * blocks.size();
+        CO_TRY(co_await blocks.write(pointer.block(), data.bytes().subspan(at, blocks.size())));
+      }
     }
     co_return true;
   }
 
-  // Applies a change within one leaf. False if a damaged node is in the way: its range reads as an error either way.
+  // Applies a change within one leaf.
   template <class Change>
-  Task<Result<bool>> change_leaf(Lock& lock, const Change& record, std::uint64_t count) {
+  Task<Status> change_leaf(Lock& lock, const Change& record, std::uint64_t count) {
     const Result<Version*> found = store_.catalog.head(record.volume);
     if (!found) co_return nonsense("journal");
     Version& head = **found;
@@ -129,12 +194,12 @@ class Replay {
       Forest::Survey survey;
       if (const auto miss =
               store_.forest.survey(head, record.position, count, std::is_same_v<Change, UnmapRecord>, survey)) {
-        const Status fetched = co_await store_.fetch(lock, head, record.position, *miss, pins);
-        if (!fetched && fetched.error().code == ErrorCode::kCorrupt) co_return false;
-        CO_TRY(fetched);
+        const Status fetched = co_await store_.fetch_to_change(lock, head, record.position, *miss, pins);
+        if (!fetched && !store_.options.read_only) co_return with_advice(fetched.error());
+        if (!fetched) store_.cache.give_up(*miss);
       } else if (store_.space.spare() >= survey.nodes) {
         store_.forest.apply(head, record);
-        co_return true;
+        co_return {};
       } else if (store_.space.free() < survey.nodes - store_.space.spare()) {
         CO_TRY(co_await store_.space.back(lock, survey.nodes));
       } else {
@@ -147,7 +212,7 @@ class Replay {
     return store_.geometry.fanout() - store_.geometry.slot(1, position);
   }
 
-  // A leaf at a time, so that a damaged one takes no more of the write with it than it must.
+  // A leaf at a time, which takes the fewest spare blocks.
   Task<Status> apply(Lock& lock, const WriteRecord& record) {
     WriteRecord part{record.volume, record.position};
     std::size_t next = 0;
@@ -157,22 +222,14 @@ class Replay {
         append_run(part.runs, block);
         part.checksums.push_back(record.checksums[next++]);
         if (next < record.checksums.size() && part.checksums.size() < left_in_leaf(part.position)) continue;
-        const Result<bool> applied = co_await change_leaf(lock, part, part.checksums.size());
-        CO_TRY(applied);
-        for (const Run& lost : *applied ? Runs() : part.runs) {
-          store_.space.commit(lost);  // Released, not abandoned: another replay may yet verify it.
-          store_.space.release(lost);
-        }
+        CO_TRY(co_await change_leaf(lock, part, part.checksums.size()));
         part = {record.volume, record.position + next};
       }
     }
     co_return {};
   }
 
-  Task<Status> apply(Lock& lock, const UnmapRecord& record) {
-    CO_TRY(co_await change_leaf(lock, record, record.count));
-    co_return {};
-  }
+  Task<Status> apply(Lock& lock, const UnmapRecord& record) { return change_leaf(lock, record, record.count); }
 
   template <class Management>
   Task<Status> apply(Lock& /*lock*/, const Management& record) {
@@ -186,22 +243,23 @@ class Replay {
 
 }  // namespace
 
-Task<Result<std::unique_ptr<Store>>> recover(Devices devices, OpenOptions options) {
+Task<Result<Recovered>> recover(Devices devices, OpenOptions options) {
   const Result<Assembly> assembly = co_await assemble(std::move(devices), options);
   CO_TRY(assembly);
   auto store = std::make_unique<Store>(assembly->superblock, std::move(options));
   for (const std::shared_ptr<Device>& device : assembly->devices) store->blocks.add(device);
-  store->damage = assembly->damage;
+  for (const std::string& damage : assembly->damage) note_harmless(*store, damage);
   CO_TRY(co_await load_catalog(*store));
+  JournalContents contents = co_await read_journal(store->blocks, store->superblock);
   {
     // Nothing else knows the store yet, so here the lock may be held across reads.
     Lock lock(store->mutex);
+    if (store->options.repair) CO_TRY(co_await rebuild(*store, lock));
     Replay replay(*store);
-    CO_TRY(co_await replay.run(lock));
+    CO_TRY(co_await replay.run(lock, contents));
   }
-  for (const std::string& damage : store->damage) store->blocks.log(Severity::kWarning, damage);
-  if (!store->options.read_only) store->damage.clear();  // It is mended by now, or by the first checkpoint.
-  co_return std::move(store);
+  Recovered recovered{std::move(store), std::move(contents.unreadable)};
+  co_return std::move(recovered);
 }
 
 }  // namespace coppice::engine

@@ -3,19 +3,6 @@
 namespace coppice::engine {
 namespace {
 
-constexpr int kReadAttempts = 3;
-
-// A failed read here leaks space for good, so it is worth another try.
-Task<Status> fetch_patiently(Store& store, Lock& lock, const Version& version, std::uint64_t position, Miss miss,
-                             Pins& pins) {
-  Status status;
-  for (int attempt = 0; attempt < kReadAttempts; ++attempt) {
-    status = co_await store.fetch(lock, version, position, miss, pins);
-    if (status) break;
-  }
-  co_return status;
-}
-
 // The relatives to ask about the candidates that were born below `bound`.
 class Inquiry {
  public:
@@ -30,7 +17,7 @@ class Inquiry {
     std::erase_if(candidates_.slots, [this](const auto& slot) { return slot.second.birth() < bound_; });
   }
 
-  // Asks the children of `top` but `skip`, and through those that are not intact their children in turn.
+  // Asks the children of `top` but `skip`, and through those that cannot answer for them their children in turn.
   Task<> ask_heirs(Lock& lock, Version& top, const Version* skip) {
     std::vector<Version*> open = {&top};
     while (!open.empty() && !settled()) {
@@ -41,31 +28,35 @@ class Inquiry {
         parent.likely_heir = (first + step) % count;
         Version& child = *parent.children[parent.likely_heir];
         if (&child == skip) continue;
-        if (!child.intact()) open.push_back(&child);
-        co_await ask(lock, child);
+        const bool knows = co_await ask(lock, child);
+        if (!child.intact() || !knows) open.push_back(&child);
       }
     }
   }
 
-  Task<> ask(Lock& lock, const Version& relative) {
+  // False if it has lost the place of a candidate, which its heirs may then hold without it.
+  Task<bool> ask(Lock& lock, const Version& relative) {
     const std::uint64_t span = store_.geometry.span(candidates_.level - 1);
     const std::uint64_t cursor = relative.state == Version::State::kDying ? relative.cursor : 0;
     const auto ahead = [&](std::size_t slot) { return candidates_.base + (slot + 1) * span > cursor; };
-    if (candidates_.slots.empty() || !ahead(candidates_.slots.back().first)) co_return;
+    if (candidates_.slots.empty() || !ahead(candidates_.slots.back().first)) co_return true;
 
     std::span<const Pointer> theirs;
     for (Pins pins;;) {
       const std::optional<Miss> miss = store_.forest.slots(relative.root, candidates_.level, candidates_.base, theirs);
       if (!miss) break;
-      const Status fetched = co_await fetch_patiently(store_, lock, relative, candidates_.base, *miss, pins);
+      const Status fetched = co_await store_.fetch(lock, relative, candidates_.base, *miss, pins);
       if (!fetched) {
         status_ = fetched;
-        co_return concede();
+        concede();
+        co_return true;
       }
     }
     std::erase_if(candidates_.slots, [&](const auto& mine) {
       return mine.first < theirs.size() && ahead(mine.first) && theirs[mine.first].block() == mine.second.block();
     });
+    co_return std::ranges::none_of(
+        candidates_.slots, [&](const auto& mine) { return mine.first < theirs.size() && theirs[mine.first].lost(); });
   }
 
  private:
@@ -96,7 +87,7 @@ Candidates SoleWalk::list(int level, std::uint64_t base, std::span<const Pointer
   Candidates candidates{level, base};
   const std::uint64_t span = store_.geometry.span(level - 1);
   for (std::size_t slot = (std::max(cursor_, base) - base) / span; slot < slots.size(); ++slot) {
-    if (slots[slot]) candidates.slots.emplace_back(slot, slots[slot]);
+    if (slots[slot] && !slots[slot].lost()) candidates.slots.emplace_back(slot, slots[slot]);
   }
   return candidates;
 }
@@ -126,7 +117,7 @@ Task<bool> SoleWalk::walk(Lock& lock, Candidates candidates) {
       if (budget_ == 0) co_return false;
       Pins pins;
       const Miss node{pointer, level};
-      const Status fetched = co_await fetch_patiently(store_, lock, version_, position, node, pins);
+      const Status fetched = co_await store_.fetch(lock, version_, position, node, pins);
       if (stops_at(fetched)) co_return false;
       if (fetched) {
         Candidates children = list(level, position, pins.back()->slots);

@@ -9,7 +9,6 @@
 namespace coppice::engine {
 namespace {
 
-constexpr int kBitmapReadAttempts = 3;
 constexpr std::size_t kWritesAtOnce = 64;
 
 // The first bit from `from` that has this value, or `end`.
@@ -55,7 +54,7 @@ Task<> SpaceMap::load(Lock& lock, RegionId id, Bitmap& bitmap) {
     const Buffer buffer(blocks_.size());
     const BlockNo block = first_block(id) + before.slot;
     bool intact = false;
-    for (int attempt = 0; attempt < kBitmapReadAttempts && !intact; ++attempt) {
+    {
       const Unlocked unlocked(lock);
       const Status read = co_await blocks_.read_checked(block, before.checksum, Salt::kMap, buffer.bytes());
       intact = static_cast<bool>(read);
@@ -68,7 +67,8 @@ Task<> SpaceMap::load(Lock& lock, RegionId id, Bitmap& bitmap) {
     used -= assign_bits(bitmap.stored, 0, kMapSlots, false);
     used -= assign_bits(bitmap.stored, length(id), region_blocks_ - length(id), false);
     if (used != before.used) {
-      blocks_.log(Severity::kError, "a page of the allocation map is damaged; the free space in its region is lost");
+      blocks_.log(Severity::kError,
+                  "a page of the allocation map is damaged; `pool check --repair` gets its free space back");
       ++damaged_maps_;
       bitmap.guessed = true;
       assign_bits(bitmap.stored, kMapSlots, usable(id), true);

@@ -43,6 +43,10 @@ class SpaceMap {
   // Whether a pointer to `block` could be ours.
   bool contains(BlockNo block) const;
   bool contains(Run run) const;
+  // Whether a stored node may have this pointer, which is no hole.
+  bool admits(const Pointer& pointer) const {
+    return (contains(pointer.block()) || pointer.lost()) && pointer.checksum() != Pointer::kUnsealed;
+  }
 
   std::uint64_t capacity() const { return capacity_; }
   std::uint64_t backed() const { return backed_; }
@@ -70,6 +74,8 @@ class SpaceMap {
   bool nears_unprimed(std::uint32_t distance) const;
   // Primes up to `count` of them, which is at most free().
   Task<> prime(Lock& lock, std::uint32_t count);
+  // Claims blocks for two copies of something, far apart if it can. Twice `count` is at most free().
+  Task<Status> claim_twice(Lock& lock, std::uint32_t count, std::array<Runs, 2>& copies);
   // For replay. Fails with kCorrupt unless the run is free.
   Task<Status> claim_exactly(Lock& lock, Run run);
   void commit(Run run) { commit(run, epoch_); }
@@ -94,6 +100,13 @@ class SpaceMap {
   [[nodiscard]] bool restore_entry(RegionId first, std::string_view value);
   // Visits every block that the stored bitmaps have in use.
   Task<> for_each_stored(Lock& lock, const std::function<void(BlockNo)>& visit);
+  // The first stored bitmap after `block`, if any. No checkpoint may be running.
+  Pointer next_bitmap(BlockNo block) const;
+  // Has the next checkpoint store that bitmap anew. False if it is not in memory.
+  bool rewrite_bitmap(BlockNo block);
+  // For repair, before anything is claimed: changes what the stored bitmaps say of a block.
+  Task<> correct(Lock& lock, BlockNo block, bool used);
+  void forget_damage() { damaged_maps_ = 0; }
 
  private:
   static constexpr std::size_t kRegionsPerHint = 256;
@@ -149,6 +162,7 @@ class SpaceMap {
   Task<> open_next(Lock& lock, Cursor& cursor, std::uint32_t wanted_free);
   Run next_run(Cursor& cursor, std::uint32_t least, std::uint32_t most);
   void mark_claimed(Run run);
+  Run trade_for_far(Run claimed);
   Task<Status> reserve(Lock& lock, RegionId first, std::uint64_t regions);
   Task<> wait_for_backing(Lock& lock);
 

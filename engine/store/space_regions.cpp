@@ -120,6 +120,76 @@ bool SpaceMap::worth_leaving(BlockNo block) const {
   return id != contiguous_.region && number < regions.size() && regions[number].free > usable(id) / 2;
 }
 
+// Neighbouring writes are merged, and neighbouring sectors fail together. So the second copy comes from the end of its
+// region that is further from the first.
+Task<Status> SpaceMap::claim_twice(Lock& lock, std::uint32_t count, std::array<Runs, 2>& copies) {
+  Runs near;
+  CO_TRY(co_await claim(lock, 2 * count, near));
+  std::uint32_t place = 0;
+  for (const Run& run : near) {
+    for (std::uint32_t at = 0; at < run.count; ++at, ++place) {
+      const Run block{run.first + at, 1};
+      append_run(copies[place / count], place < count ? block : trade_for_far(block));
+    }
+  }
+  co_return {};
+}
+
+Run SpaceMap::trade_for_far(Run claimed) {
+  const RegionId id = region_of(claimed.first);
+  const Bits& busy = bitmaps_.at(id).busy;
+  const std::uint32_t near = bit_of(claimed.first);
+  const bool upwards = near < length(id) / 2;
+  for (std::uint32_t bit = upwards ? length(id) - 1 : kMapSlots; bit != near; upwards ? --bit : ++bit) {
+    if (test_bit(busy, bit)) continue;
+    const Run far{first_block(id) + bit, 1};
+    --free_;
+    mark_claimed(far);
+    abandon(claimed);
+    return far;
+  }
+  return claimed;
+}
+
+Pointer SpaceMap::next_bitmap(BlockNo block) const {
+  const bool first = block == BlockNo::kNone;
+  std::uint64_t number = first ? 0 : index_of(as_block(region_of(block))) + 1;
+  for (std::size_t member = member_of(block); member < areas_.size(); ++member, number = 0) {
+    for (const std::vector<Region>& regions = areas_[member].regions; number < regions.size(); ++number) {
+      const Region& found = regions[number];
+      if (found.used != 0) return {first_block(region_id(member, number)) + found.slot, 0, found.checksum};
+    }
+  }
+  return {};
+}
+
+bool SpaceMap::rewrite_bitmap(BlockNo block) {
+  const auto found = bitmaps_.find(region_of(block));
+  if (found == bitmaps_.end() || !found->second.loaded || found->second.guessed) return false;
+  touch(found->first, epoch_);
+  return true;
+}
+
+Task<> SpaceMap::correct(Lock& lock, BlockNo block, bool used) {
+  const RegionId id = region_of(block);
+  if (!region(id).backed) set_backed(id, true);
+  Bitmap* map = co_await bitmap(lock, id);
+  map->guessed = false;
+  touch(id, epoch_);
+  if (assign_bits(map->stored, bit_of(block), 1, used) == 0) co_return;
+  assign_bits(map->busy, bit_of(block), 1, used);
+  if (used) {
+    ++region(id).used;
+    ++live_;
+    --region(id).free;
+    --free_;
+  } else {
+    --region(id).used;
+    --live_;
+    add_free(id, 1);
+  }
+}
+
 void SpaceMap::set_backed(RegionId id, bool backed) {
   Region& changed = region(id);
   changed.backed = backed;

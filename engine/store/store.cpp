@@ -68,6 +68,14 @@ Task<Status> Store::fetch(Lock& lock, const Version& version, std::uint64_t posi
                               position * geometry.block_size(), loaded.error().message));
 }
 
+Task<Status> Store::fetch_to_change(Lock& lock, const Version& head, std::uint64_t position, Miss miss, Pins& pins) {
+  const Status fetched = co_await fetch(lock, head, position, miss, pins);
+  if (fetched || fetched.error().code != ErrorCode::kCorrupt) co_return fetched;
+  blocks.log(Severity::kError, fetched.error().message + "; what lay below it is lost until it is written again");
+  cache.give_up(miss);
+  co_return {};
+}
+
 bool Store::congested(std::size_t record_size) const {
   return !journal.has_room(record_size) || epoch_exceeds(*this, 2) ||
          (cache.frozen() > 0 && pinned_blocks(*this) + cache.frozen() >= cache.capacity() * 3 / 4);

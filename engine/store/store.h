@@ -39,6 +39,8 @@ struct Store {
 
   // Loads a node of `version`, and names the version in an error.
   Task<Status> fetch(Lock& lock, const Version& version, std::uint64_t position, Miss miss, Pins& pins);
+  // Likewise, to change what lies below it. One that fails its checksum is given up, and the rest below it is lost.
+  Task<Status> fetch_to_change(Lock& lock, const Version& head, std::uint64_t position, Miss miss, Pins& pins);
 
   // Whether a change whose record takes so many bytes must wait for a checkpoint to catch up.
   bool congested(std::size_t record_size) const;
@@ -96,7 +98,7 @@ struct Store {
   bool cutting = false;  // A checkpoint is judging the last doubts before its cut.
   std::uint64_t activity = 0;
   std::uint64_t checkpoints = 0;
-  std::vector<std::string> damage;  // What opening found and could do without.
+  CheckReport findings;  // What opening found wrong, and what it mended.
 
  private:
   Task<Status> make_room(Lock& lock, std::uint64_t count, bool for_data);

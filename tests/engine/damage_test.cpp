@@ -49,8 +49,7 @@ TEST_F(Damage, ABadBlockIsAnErrorForThatBlockAloneAndWritingHealsIt) {
   EXPECT_THAT(error.message, HasSubstr("disk, offset 8192"));
   EXPECT_TRUE(holds(disk, 3 * kBlock, kBlock, 'a'));
   EXPECT_EQ(refusal(try_write(disk, 2 * kBlock, 512, 'p')).code, ErrorCode::kCorrupt);
-  EXPECT_THAT(must(pool->check()).problems,
-              ::testing::ElementsAre(HasSubstr("disk@snap, offset 8192"), HasSubstr("disk, offset 8192")));
+  EXPECT_EQ(listing(must(pool->check()).damaged), "disk 8192+4096; disk@snap 8192+4096");
 
   write(disk, 2 * kBlock, kBlock, 'h');
   EXPECT_TRUE(holds(disk, 2 * kBlock, kBlock, 'h'));
@@ -65,8 +64,9 @@ TEST_F(Damage, ABadNodeCostsOnlyWhatIsBelowIt) {
   disks[0]->flip_bit(written.at(1));  // After the bitmap come the nodes, and the first to be made was the first leaf.
   expect_sound = false;
 
-  EXPECT_THAT(check_offline(), Contains(HasSubstr("disk, offset 0")));
+  EXPECT_THAT(check_offline(), Contains(HasSubstr("tree nodes are damaged")));
   reopen();
+  EXPECT_EQ(listing(must(pool->check()).damaged), "disk 0+1048576");
   EXPECT_EQ(refusal(try_read(disk, 0, kBlock)).code, ErrorCode::kCorrupt);
   EXPECT_TRUE(holds(disk, kMiB, kMiB, 'a'));
   must(pool->remove(disk));
@@ -82,8 +82,8 @@ TEST_F(Damage, ReplayGoesPastABadNode) {
   cut_power_and_reopen();
   expect_sound = false;
 
-  EXPECT_EQ(refusal(try_read(disk, kMiB / 2, kBlock)).code, ErrorCode::kCorrupt);
-  EXPECT_TRUE(holds(disk, kMiB, kMiB / 2, 'b'));
+  EXPECT_EQ(refusal(try_read(disk, 0, kBlock)).code, ErrorCode::kCorrupt);
+  EXPECT_TRUE(holds(disk, kMiB / 2, kMiB, 'b'));
   EXPECT_EQ(must(pool->check()).leaked_blocks, 256);
 }
 
@@ -113,8 +113,8 @@ TEST_F(Damage, LosingOneSuperblockOrCatalogueBlockLosesNothingAndIsMended) {
   for (std::size_t round = 0; round < 4; ++round) {
     const char fill = static_cast<char>('a' + round);
     write(disk, 0, kBlock, fill);
-    const std::uint64_t catalogue = blocks_written([&] { close(); }).back();
-    disks[0]->flip_bit(round < 2 ? kSuperblockOffsets.at(round) + 60 : catalogue + (round - 2) * kBlock);
+    const std::vector<std::uint64_t> written = blocks_written([&] { close(); });  // The catalogue comes last.
+    disks[0]->flip_bit(round < 2 ? kSuperblockOffsets.at(round) + 60 : written.at(written.size() + round - 4));
 
     EXPECT_THAT(check_offline(), Contains(HasSubstr("damaged")));
     reopen();

@@ -4,9 +4,21 @@ namespace coppice::testing {
 
 using namespace engine;
 
+std::string listing(const std::vector<DamagedDisk>& disks) {
+  std::string text;
+  for (const DamagedDisk& disk : disks) {
+    text += (text.empty() ? "" : "; ") + disk.name;
+    for (const Range& range : disk.ranges)
+      text += ' ' + std::to_string(range.offset) + '+' + std::to_string(range.length);
+  }
+  return text;
+}
+
 void PoolTest::TearDown() {
   if (pool && expect_sound) {
-    EXPECT_THAT(must(pool->check()).problems, ::testing::IsEmpty());
+    const CheckReport report = must(pool->check());
+    EXPECT_THAT(report.problems, ::testing::IsEmpty());
+    EXPECT_EQ(listing(report.damaged), "");
   }
   if (pool) kill();
 }

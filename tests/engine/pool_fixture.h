@@ -8,6 +8,9 @@
 
 namespace coppice::testing {
 
+// "NAME OFFSET+LENGTH ...; NAME ...".
+std::string listing(const std::vector<engine::DamagedDisk>& disks);
+
 // An open pool on a simulated disk. Each helper fails the test on any error, and the pool must be sound at the end.
 class PoolTest : public ::testing::Test {
  protected:

@@ -222,8 +222,8 @@ TEST_F(Versions, ALargeUnalignedWriteIsAtomicAcrossAPowerCut) {
   must(pool->flush());
   char old = 'a';
   for (char next = 'b'; next < 'z'; ++next) {
-    process->steps_left = 2 + random.below(12);
-    static_cast<void>(run(try_write(disk, kOffset, kMaxAtomicWrite, next)));
+    process->steps_left = 1 + (next - 'b');
+    static_cast<void>(run(try_write(disk, kOffset, kMaxAtomicWrite, next, Durability::kPowerCut)));
     cut_power_and_reopen();
     if (holds(disk, kOffset, 1, next)) old = next;
     EXPECT_TRUE(holds(disk, kOffset, kMaxAtomicWrite, old));

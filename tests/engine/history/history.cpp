@@ -221,7 +221,7 @@ class History {
   CheckReport check() {
     const Result<CheckReport> report = run(world_.pool->check());
     if (!world_.worked(report, "check")) return {};
-    if (!report->sound()) world_.fault("the check says: " + report->problems[0]);
+    if (!report->sound()) world_.fault("the check says: " + first_finding(*report));
     return *report;
   }
 

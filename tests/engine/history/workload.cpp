@@ -282,6 +282,13 @@ Operation pick_operation(World& world) {
 
 }  // namespace
 
+std::string first_finding(const CheckReport& report) {
+  if (!report.problems.empty()) return report.problems[0];
+  if (!report.damaged.empty())
+    return fmt::format("{} is damaged at {}", report.damaged[0].name, report.damaged[0].ranges[0].offset);
+  return report.mended.empty() ? "" : report.mended[0];
+}
+
 std::string pick_disk(World& world, bool volumes, bool snapshots) {
   std::vector<std::string> names;
   for (const auto& [name, disk] : world.model) {

@@ -55,6 +55,9 @@ struct World {
 Task<> run_io(World& world, int calls);
 Task<> run_management(World& world, int calls);
 
+// The first thing that is wrong, or was; empty if there is none.
+std::string first_finding(const engine::CheckReport& report);
+
 // A random disk that is not fenced or deleted; empty if there is none.
 std::string pick_disk(World& world, bool volumes, bool snapshots);
 

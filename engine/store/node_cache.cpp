@@ -8,7 +8,7 @@ constexpr std::uint64_t kOverheadPerNode = 192;
 constexpr std::size_t kNodesPerBreath = 64;
 constexpr std::size_t kWriteBatch = 2 * kMiB;
 
-ConstBytes contents(const Node& node) { return std::as_bytes(std::span(node.slots)); }
+ConstBytes contents(const Node& node) { return std::as_bytes(node.slots); }
 
 }  // namespace
 
@@ -18,8 +18,12 @@ Task<> breathe(Lock& lock) {
 }
 
 NodeCache::NodeCache(Blocks& blocks, const SpaceMap& space, std::uint64_t bytes)
-    : blocks_(blocks), space_(space), capacity_(std::max(kLeastNodes, bytes / bytes_per_node())) {
-  lost_.slots.assign(blocks.size() / sizeof(Pointer), Pointer::to_lost());
+    : blocks_(blocks),
+      space_(space),
+      capacity_(std::max(kLeastNodes, bytes / bytes_per_node())),
+      memory_(blocks.size()) {
+  lost_.slots = memory_.take();
+  std::ranges::fill(lost_.slots, Pointer::to_lost());
 }
 
 NodeCache::~NodeCache() {
@@ -68,7 +72,7 @@ Task<Status> NodeCache::load(Lock& lock, Miss miss, Pins& pins) {
     }
     if (!nodes_.contains(raw(block))) {
       Node& node = insert(block, miss.level);
-      std::ranges::copy(buffer.bytes(), std::as_writable_bytes(std::span(node.slots)).begin());
+      std::memcpy(node.slots.data(), buffer.data(), buffer.size());
       node.proven = left_.erase(raw(block)) != 0;
       enqueue(node);
     }
@@ -80,19 +84,21 @@ Task<Status> NodeCache::load(Lock& lock, Miss miss, Pins& pins) {
   co_return {};
 }
 
+std::shared_ptr<Node> NodeCache::blank() {
+  const auto free =
+      std::find_if(unused_.rbegin(), unused_.rend(), [](const auto& node) { return node.use_count() == 1; });
+  if (free == unused_.rend()) return std::make_shared<Node>(Node{.slots = memory_.take()});
+  std::swap(*free, unused_.back());
+  std::shared_ptr<Node> node = std::move(unused_.back());
+  unused_.pop_back();
+  *node = Node{.slots = node->slots};
+  return node;
+}
+
 Node& NodeCache::insert(BlockNo block, int level) {
-  std::shared_ptr<Node> node;
-  if (!unused_.empty()) {
-    node = std::move(unused_.back());
-    unused_.pop_back();
-  }
-  if (!node) node = std::make_shared<Node>();
-  std::vector<Pointer> slots = std::move(node->slots);
-  slots.resize(blocks_.size() / sizeof(Pointer));
-  *node = Node();
+  std::shared_ptr<Node> node = blank();
   node->block = block;
   node->level = level;
-  node->slots = std::move(slots);
   return *(nodes_[raw(block)] = std::move(node));
 }
 
@@ -133,7 +139,7 @@ Node& NodeCache::create(BlockNo block, int level, DiskId writer, const Node* sou
   drop_if_clean(block);  // A read that was in flight when the block was last released may have left it here.
   Node& node = insert(block, level);
   if (source != nullptr) {
-    std::ranges::copy(source->slots, node.slots.begin());
+    std::memcpy(node.slots.data(), source->slots.data(), blocks_.size());
     node.proven = source->proven;
   } else {
     std::ranges::fill(node.slots, Pointer());
@@ -154,12 +160,7 @@ void NodeCache::forget(BlockNo block) {
 
 void NodeCache::drop_if_clean(BlockNo block) {
   const auto found = nodes_.find(raw(block));
-  if (found != nodes_.end() && found->second->state == Node::State::kClean) recycle(remove(*found->second));
-}
-
-void NodeCache::recycle(std::shared_ptr<Node> node) {
-  if (node.use_count() == 1 && nodes_.size() + unused_.size() < capacity_ + kLeastNodes)
-    unused_.push_back(std::move(node));
+  if (found != nodes_.end() && found->second->state == Node::State::kClean) unused_.push_back(remove(*found->second));
 }
 
 void NodeCache::shrink() {
@@ -168,7 +169,7 @@ void NodeCache::shrink() {
   while (nodes_.size() > capacity_) {
     std::shared_ptr<Node> evicted = evict();
     if (!evicted) return;
-    recycle(std::move(evicted));
+    unused_.push_back(std::move(evicted));
   }
 }
 
@@ -208,8 +209,8 @@ Task<Status> NodeCache::write_frozen(Lock& lock) {
   for (std::size_t next = 0; next < nodes.size();) {
     const Buffer batch(std::min(kWriteBatch, (nodes.size() - next) * blocks_.size()));
     Runs runs;
-    for (std::byte* out = batch.data(); out < batch.data() + batch.size(); ++next) {
-      out = std::ranges::copy(contents(*nodes[next]), out).out;
+    for (std::byte* out = batch.data(); out < batch.data() + batch.size(); ++next, out += blocks_.size()) {
+      std::memcpy(out, nodes[next]->slots.data(), blocks_.size());
       append_run(runs, {nodes[next]->block, 1});
     }
     CO_TRY(co_await blocks_.write({runs.data(), runs.size()}, batch.bytes()));

@@ -8,6 +8,7 @@
 #include <memory>
 #include <vector>
 
+#include "engine/store/node_memory.h"
 #include "engine/store/space_map.h"
 
 namespace coppice::engine {
@@ -28,7 +29,7 @@ struct Node : boost::intrusive::list_base_hook<> {
   bool freed = false;                           // Before it was ever written, so it need not be.
   bool proven = false;                          // In the cache's main queue.
   bool referenced = false;
-  std::vector<Pointer> slots;
+  std::span<Pointer> slots;
 };
 
 // A node that an operation needs and the cache lacks.
@@ -86,17 +87,18 @@ class NodeCache {
   std::shared_ptr<Node> remove(Node& node);
   std::shared_ptr<Node> evict();
   void drop_if_clean(BlockNo block);
-  void recycle(std::shared_ptr<Node> node);
+  std::shared_ptr<Node> blank();
 
   Blocks& blocks_;
   const SpaceMap& space_;
   std::size_t capacity_;
+  NodeMemory memory_;
   boost::unordered_flat_map<std::uint64_t, std::shared_ptr<Node>> nodes_;
   Queue trial_;
   Queue main_;
   std::deque<std::uint64_t> left_order_;  // Blocks that lately left the trial queue.
   boost::unordered_flat_set<std::uint64_t> left_;
-  std::vector<std::shared_ptr<Node>> unused_;  // Memory to use again, whichever thread allocated it.
+  std::vector<std::shared_ptr<Node>> unused_;  // To use again, once nothing pins them.
   std::vector<BlockNo> released_;
   std::vector<Node*> dirty_;
   std::vector<Node*> frozen_;

@@ -11,7 +11,13 @@ void read_iscsi(const Field& field, IscsiSettings& iscsi);
 void read_management(const Field& field, ManagementSettings& management);
 std::vector<VolumeSettings> read_volumes(const Field& field, const Rules& rules);
 std::vector<TargetSettings> read_targets(const Field& field, const Rules& rules);
+std::vector<LinkSettings> read_replication(const Field& field, const Rules& rules);
 
+// An address or a host name that another machine could connect to, perhaps with a port.
+Result<std::string> parse_reachable(const std::string& typed);
+// The one line of the file that the field names.
+std::optional<std::string> read_secret(const Field& field);
+Retention read_retention(const Field& field);
 // One account, or a list of them.
 std::vector<Chap> read_accounts(const Field& field);
 // "volume" or "volume@snapshot".

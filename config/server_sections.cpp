@@ -11,6 +11,7 @@ namespace {
 
 constexpr std::uint64_t kLeastCache = 256 * kKiB;
 constexpr unsigned kMostThreads = 256;
+constexpr std::size_t kMostListed = 64;  // Devices, or portals.
 constexpr std::chrono::seconds kLongestLease = std::chrono::minutes(5);
 
 void read_image_name(const Field& field, DeviceSettings& device) {
@@ -62,6 +63,8 @@ void read_device(const Field& field, std::vector<DeviceSettings>& devices) {
 }
 
 void read_devices(const Field& field, PoolSettings& pool) {
+  if (field.items().size() > kMostListed)
+    return field.fail(fmt::format("lists more than the limit of {}", kMostListed));
   for (const Field& item : field.items()) read_device(item, pool.devices);
   if (field.items().empty()) field.fail("is empty; list at least one, as in [{path: pool.img, size: 100GiB}]");
 }
@@ -128,6 +131,8 @@ std::optional<Endpoint> read_endpoint(const Field& field, std::uint16_t default_
 }
 
 void read_portals(const Field& field, IscsiSettings& iscsi) {
+  if (field.items().size() > kMostListed)
+    return field.fail(fmt::format("lists more than the limit of {}", kMostListed));
   iscsi.portals.clear();
   for (const Field& item : field.items()) {
     const std::optional<Endpoint> portal = read_endpoint(item, kIscsiPort);
@@ -138,25 +143,9 @@ void read_portals(const Field& field, IscsiSettings& iscsi) {
   if (field.items().empty()) field.fail("is empty; list at least one, or remove the key to serve on 127.0.0.1:3260");
 }
 
-// Initiators resolve host names themselves, so those may be advertised too.
-Result<std::string> parse_advertised(const std::string& typed) {
-  const Result<Endpoint> address = parse_endpoint(typed, kIscsiPort);
-  if (address && (address->wildcard() || address->port == 0)) {
-    return Error(ErrorCode::kInvalid, "must be an address and port that initiators can connect to");
-  }
-  if (address) return typed.find(':') == typed.rfind(':') || typed.starts_with('[') ? typed : address->to_string();
-  const std::string host = to_lower(typed.substr(0, typed.find(':')));
-  const bool is_name = host.find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789.-") == std::string::npos &&
-                       host.find_first_not_of("0123456789.") != std::string::npos && host.size() <= 253;
-  if (is_name && (host.size() == typed.size() || parse_number(typed.substr(host.size() + 1), 1, UINT16_MAX))) {
-    return typed;
-  }
-  return address.error();
-}
-
 void read_advertised(const Field& field, IscsiSettings& iscsi) {
   for (const Field& item : field.items()) {
-    if (const auto address = item.parsed(parse_advertised)) iscsi.advertise.push_back(*address);
+    if (const auto address = item.parsed(parse_reachable)) iscsi.advertise.push_back(*address);
   }
 }
 
@@ -175,6 +164,21 @@ void read_tls(const Field& field, ManagementSettings& management) {
 }
 
 }  // namespace
+
+Result<std::string> parse_reachable(const std::string& typed) {
+  const Result<Endpoint> address = parse_endpoint(typed, kIscsiPort);
+  if (address && (address->wildcard() || address->port == 0)) {
+    return Error(ErrorCode::kInvalid, "must be an address and port that initiators can connect to");
+  }
+  if (address) return typed.find(':') == typed.rfind(':') || typed.starts_with('[') ? typed : address->to_string();
+  const std::string host = to_lower(typed.substr(0, typed.find(':')));
+  const bool is_name = host.find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789.-") == std::string::npos &&
+                       host.find_first_not_of("0123456789.") != std::string::npos && host.size() <= 253;
+  if (is_name && (host.size() == typed.size() || parse_number(typed.substr(host.size() + 1), 1, UINT16_MAX))) {
+    return typed;
+  }
+  return address.error();
+}
 
 std::optional<double> read_threshold(const Field& field) {
   return field.parsed([](const std::string& typed) -> Result<double> {

@@ -48,6 +48,7 @@ Result<Settings> parse_settings(std::string_view bytes, const std::string& path,
         {"management", [&](const Field& value) { read_management(value, settings.management); }},
         {"volumes", [&](const Field& value) { settings.volumes = read_volumes(value, rules); }},
         {"targets", [&](const Field& value) { settings.targets = read_targets(value, rules); }},
+        {"replication", [&](const Field& value) { settings.replication = read_replication(value, rules); }},
     });
     if (!file.has("pool")) {
       problems.add(1, "pool", "is missing; the least is pool: {devices: [{path: pool.img, size: 100GiB}]}");

@@ -167,6 +167,21 @@ struct TargetSettings {
   std::map<std::uint16_t, LunSettings> luns;
 };
 
+// Scheduled replication of some volumes to another server.
+struct LinkSettings {
+  std::string name;
+  std::string to;       // "https://HOST:PORT"; or with "http", on loopback.
+  std::string token;    // The other server's. A secret.
+  std::string ca_file;  // Empty: the system's authorities.
+  std::vector<std::string> volumes;
+  std::string prefix;  // Before a volume's name, it gives its replica's.
+  std::chrono::seconds every{0};
+  std::uint64_t bandwidth = 0;  // Bytes a second. Zero: no limit.
+  Retention keep;               // Of the replicas' automatic snapshots.
+
+  bool operator==(const LinkSettings&) const = default;
+};
+
 struct Settings {
   std::string file;  // Empty for the defaults.
   PoolSettings pool;
@@ -174,6 +189,7 @@ struct Settings {
   ManagementSettings management;
   std::vector<VolumeSettings> volumes;  // Each after the volume that it is cloned from.
   std::vector<TargetSettings> targets;
+  std::vector<LinkSettings> replication;
 };
 
 // What other layers decide about a value.

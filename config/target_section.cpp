@@ -11,16 +11,9 @@ namespace {
 void read_credentials(const Field& field, std::string& user, std::string& secret, Chap* mutual) {
   std::optional<std::string> name;
   std::optional<std::string> key;
-  const auto read_key_file = [&](const Field& value) {
-    const std::optional<std::string> path = value.path();
-    if (!path) return;
-    const Result<std::string> contents = read_secret_file(*path);
-    if (!contents) return value.fail(contents.error().message);
-    key = *contents;
-  };
   const Field::Key user_key{"user", [&](const Field& value) { name = value.text(); }};
   const Field::Key secret_key{"secret", [&](const Field& value) { key = value.text(); }};
-  const Field::Key file_key{"secret_file", read_key_file};
+  const Field::Key file_key{"secret_file", [&](const Field& value) { key = read_secret(value); }};
   if (mutual != nullptr) {
     const auto read_mutual = [&](const Field& value) {
       read_credentials(value, mutual->mutual_user, mutual->mutual_secret, nullptr);
@@ -73,6 +66,15 @@ void read_allow(const Field& field, const Rules& rules, TargetSettings& target) 
 }
 
 }  // namespace
+
+std::optional<std::string> read_secret(const Field& field) {
+  const std::optional<std::string> path = field.path();
+  if (!path) return std::nullopt;
+  const Result<std::string> contents = read_secret_file(*path);
+  if (contents) return *contents;
+  field.fail(contents.error().message);
+  return std::nullopt;
+}
 
 std::vector<Chap> read_accounts(const Field& field) {
   std::vector<Chap> accounts;

@@ -51,31 +51,6 @@ Limits read_limits(const Field& field) {
   return limits;
 }
 
-Retention read_retention(const Field& field) {
-  Retention keep;
-  bool readable = true;
-  const auto into = [&readable](std::uint32_t& count) {
-    return [&count, &readable](const Field& value) {
-      const std::optional<std::uint64_t> number = value.number(0, kMostKept);
-      readable = readable && number;
-      assign(count, number);
-    };
-  };
-  if (field.is_map()) {
-    field.read_keys({
-        {"last", into(keep.last)},
-        {"hourly", into(keep.hourly)},
-        {"daily", into(keep.daily)},
-        {"weekly", into(keep.weekly)},
-        {"monthly", into(keep.monthly)},
-    });
-  } else {
-    into(keep.last)(field);
-  }
-  if (readable && keep == Retention{}) field.fail("keeps nothing; give a count, or remove the key to keep everything");
-  return keep;
-}
-
 Schedule read_schedule(const Field& field) {
   Schedule schedule;
   field.read_keys({
@@ -137,6 +112,31 @@ std::vector<VolumeSettings> sources_first(const std::vector<VolumeSettings>& vol
 }
 
 }  // namespace
+
+Retention read_retention(const Field& field) {
+  Retention keep;
+  bool readable = true;
+  const auto into = [&readable](std::uint32_t& count) {
+    return [&count, &readable](const Field& value) {
+      const std::optional<std::uint64_t> number = value.number(0, kMostKept);
+      readable = readable && number;
+      assign(count, number);
+    };
+  };
+  if (field.is_map()) {
+    field.read_keys({
+        {"last", into(keep.last)},
+        {"hourly", into(keep.hourly)},
+        {"daily", into(keep.daily)},
+        {"weekly", into(keep.weekly)},
+        {"monthly", into(keep.monthly)},
+    });
+  } else {
+    into(keep.last)(field);
+  }
+  if (readable && keep == Retention{}) field.fail("keeps nothing; give a count, or remove the key to keep everything");
+  return keep;
+}
 
 std::optional<std::string> read_disk_name(const Field& field, const Rules& rules) {
   return field.parsed([&](const std::string& typed) -> Result<std::string> {

@@ -53,6 +53,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Deletions are waiting, and no space has come back for an hour.
+      - alert: CoppiceReplicationLagging
+        expr: coppice_replication_lag_seconds > 2 * coppice_replication_interval_seconds
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} lags on {{ $labels.link }}; 'coppice replication status' says why."
       - alert: CoppiceSlowLun
         expr: >-
           histogram_quantile(0.99, sum without (operation) (

@@ -1,6 +1,7 @@
 #include "server/api/disks.h"
 
 #include "server/api/text.h"
+#include "server/core/marks.h"
 
 namespace coppice::api {
 namespace {
@@ -69,6 +70,7 @@ json::object volume_view(server::Service& service, const DiskInfo& volume) {
                {"snapshots", volume.snapshots},
                {"deleted", volume.deleted},
                {"declared", details.declared},
+               {"replica", server::is_replica(volume)},
                {"write_cache", write_cache_name(details.write_cache)},
                {"limits", json::object{{"iops", details.limits.iops}, {"bandwidth", details.limits.bandwidth}}},
                {"schedule", schedule_view(details.snapshots)},
@@ -89,6 +91,7 @@ Schema volume_schema(bool exclusive) {
                    field("snapshots", integer(), "How many it has."),
                    field("deleted", boolean(), "Only its name and its snapshots are left."),
                    field("declared", boolean(), "The configuration file names it."),
+                   field("replica", boolean(), "It follows a volume elsewhere, and is read-only until it is promoted."),
                    field("write_cache", one_of({"auto", "on", "off"}), "auto is on for loopback clients only."),
                    field("limits", limits, "They delay commands, and never fail them."),
                    field("schedule", schedule, "Automatic snapshots."),
@@ -104,12 +107,14 @@ json::object snapshot_view(server::Service& service, const DiskInfo& snapshot) {
   json::object view = disk_view(snapshot, details);
   view["volume"] = snapshot.name.substr(0, snapshot.name.find('@'));
   view["scheduled"] = details.scheduled;
+  view["identity"] = server::identity_of(snapshot);
   return view;
 }
 
 Schema snapshot_schema(bool exclusive) {
   const Fields own{field("volume", text(), "The volume that it was taken of."),
-                   field("scheduled", boolean(), "A schedule took it, and may delete it.")};
+                   field("scheduled", boolean(), "A schedule took it, and may delete it."),
+                   field("identity", text(), "The same in every pool that has the snapshot.")};
   return object(disk_fields(exclusive) + own, exclusive ? "SnapshotDetail" : "Snapshot");
 }
 
@@ -124,12 +129,25 @@ json::object lun_view(const server::LunInfo& lun) {
 Fields lun_fields() {
   return {field("target", text(), "The target's name."), field("lun", integer(), "Its number in the target."),
           field("volume", text(), "VOLUME, or VOLUME@SNAPSHOT."),
-          field("read_only", boolean(), "Always true for a snapshot."),
+          field("read_only", boolean(), "Always true for a snapshot or a replica."),
           field("owner", one_of({"file", "api"}), "What the file owns, the API does not change.")};
 }
 
 Schema range_schema(Schema number) {
   return object({field("offset", number, "From the start of the disk."), field("length", std::move(number), "Bytes.")});
+}
+
+Schema retention_schema() {
+  const Schema count = integer(0, UINT32_MAX);
+  return object({optional("last", count, "The newest."),
+                 optional("hourly", count, "The newest of each of so many hours."),
+                 optional("daily", count, "And of days."), optional("weekly", count, "And of weeks."),
+                 optional("monthly", count, "And of months.")});
+}
+
+config::Retention retention_of(View keep) {
+  const auto count = [&](const char* name) { return static_cast<std::uint32_t>(keep[name].number()); };
+  return {count("last"), count("hourly"), count("daily"), count("weekly"), count("monthly")};
 }
 
 const char* owner_name(server::Owner owner) { return owner == server::Owner::kFile ? "file" : "api"; }

@@ -16,6 +16,9 @@ Schema snapshot_schema(bool exclusive = false);
 json::object lun_view(const server::LunInfo& lun);
 Fields lun_fields();
 Schema range_schema(Schema number);
+// Of a request.
+Schema retention_schema();
+config::Retention retention_of(View keep);
 
 const char* owner_name(server::Owner owner);
 std::uint64_t number_of(engine::DiskId id);

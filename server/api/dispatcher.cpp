@@ -115,7 +115,15 @@ http::Response Dispatcher::refuse(Code status, const std::string& reason) {
 
 Task<> Dispatcher::cancel_work() {
   stopping_ = true;
-  return jobs_.stop();
+  receiver_.cancel();
+  const Task<> links = links_.stop();
+  co_await jobs_.stop();
+  co_await links;
+}
+
+Task<> Dispatcher::stop() {
+  co_await transfers_.stop();
+  co_await receiver_.stop();
 }
 
 std::variant<Dispatcher::Match, http::Response> Dispatcher::resolve(const http::Request& head) {
@@ -186,7 +194,7 @@ Task<http::Response> Dispatcher::answer(http::Request& request) {
   const Route& route = *match->route;
   Result<json::value> arguments = arguments_of(route, match->path_parameters, match->target.query, request.body);
   if (!arguments) co_return Failure(arguments.error()).response();
-  Call call{service_, jobs_, transfers_, stopping_, match->access};
+  Call call{service_, jobs_, transfers_, receiver_, links_, stopping_, match->access};
   call.arguments = std::move(*arguments);
   if (route.takes_data()) call.data = std::move(request.body);
 

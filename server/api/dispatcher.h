@@ -9,22 +9,25 @@
 #include "server/api/transfers.h"
 #include "server/http/server.h"
 #include "server/http/url.h"
+#include "server/replication/links.h"
+#include "server/replication/receiver.h"
 
 namespace coppice::api {
 
 // Answers HTTP requests from the route table and the web page's files. Use it on the control loop.
 class Dispatcher final : public http::Application {
  public:
-  explicit Dispatcher(server::Service& service) : service_(service), transfers_(service) {}
+  explicit Dispatcher(server::Service& service)
+      : service_(service), transfers_(service), receiver_(service, {}), links_(service) {}
 
   Admission admit(const http::Request& head) override;
   Task<http::Response> respond(http::Request request) override;
   http::Response refuse(http::Code status, const std::string& reason) override;
 
-  // Cancels the jobs and the long walks, and waits for the jobs.
+  // Cancels the jobs, the links and the long walks, and waits for the jobs and the links.
   Task<> cancel_work();
   // Call it last, once no request is being answered.
-  Task<> stop() { return transfers_.stop(); }
+  Task<> stop();
 
  private:
   struct Match {
@@ -44,6 +47,8 @@ class Dispatcher final : public http::Application {
   server::Service& service_;
   Jobs jobs_;
   Transfers transfers_;
+  replication::Receiver receiver_;
+  replication::Links links_;
   Retries retries_;
   bool stopping_ = false;
   std::optional<Instant> last_warning_;

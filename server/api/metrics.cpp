@@ -103,6 +103,21 @@ void add_volumes(Exposition& out, server::Service& service) {
   for (const auto& volume : volumes) out.sample(label("volume", volume.name), +service.details(volume).warning);
 }
 
+void add_replication(Exposition& out, const std::vector<replication::LinkStatus>& links) {
+  const auto add = [&](const char* name, const char* help, auto value) {
+    out.family(name, help);
+    for (const auto& link : links)
+      out.sample(label("link", link.link) + "," + label("volume", link.volume), value(link));
+  };
+  add("replication_lag_seconds", "The age of the newest snapshot that a replica has.",
+      [](const auto& link) { return link.lag.count(); });
+  add("replication_interval_seconds", "The time between a link's rounds.",
+      [](const auto& link) { return link.every.count(); });
+  add("replication_failing", "1 if the last round failed.", [](const auto& link) { return +!link.error.empty(); });
+  add("replication_failures_total", "Rounds that failed.", [](const auto& link) { return link.failures; });
+  add("replication_sent_bytes_total", "Bytes of streams sent.", [](const auto& link) { return link.sent; });
+}
+
 void add_latency(Exposition& out, const std::string& labels, const OperationMetrics& operation) {
   std::uint64_t count = 0;
   for (std::size_t at = 0; at < server::kLatencyBounds.size(); ++at) {
@@ -155,13 +170,14 @@ void add_iscsi(Exposition& out, server::Service& service) {
 
 }  // namespace
 
-std::string metrics_text(server::Service& service, std::size_t running_jobs) {
+std::string metrics_text(server::Service& service, std::size_t running_jobs, const replication::Links& links) {
   Exposition out;
   out.family("build_info", "Always 1, with the version as a label.");
   out.sample(label("version", COPPICE_VERSION), 1);
   out.single("jobs_running", "Jobs under way.", running_jobs);
   add_pool(out, service);
   add_volumes(out, service);
+  add_replication(out, links.status());
   add_iscsi(out, service);
   add_luns(out, service.lun_metrics());
   return out.take();

@@ -21,8 +21,8 @@ bool Route::in_path(const Field& parameter) const {
 const Routes& all_routes() {
   static const Routes routes = [] {
     Routes all;
-    for (const auto group :
-         {system_routes, volume_routes, snapshot_routes, family_routes, transfer_routes, target_routes, pool_routes}) {
+    for (const auto group : {system_routes, volume_routes, snapshot_routes, family_routes, transfer_routes,
+                             replication_routes, target_routes, pool_routes}) {
       for (Route& route : group()) all.push_back(std::move(route));
     }
     return all;

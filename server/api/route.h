@@ -13,6 +13,11 @@
 #include "server/core/service.h"
 #include "server/http/message.h"
 
+namespace coppice::replication {
+class Links;
+class Receiver;
+}  // namespace coppice::replication
+
 namespace coppice::api {
 
 class Jobs;
@@ -35,6 +40,8 @@ struct Call {
   server::Service& service;
   Jobs& jobs;
   Transfers& transfers;
+  replication::Receiver& receiver;
+  replication::Links& links;
   const bool& stopping;  // Long loops give up once it is set.
   Access access = Access::kPublic;
   json::value arguments;    // From the path, the query and a JSON body, together.
@@ -89,6 +96,7 @@ Routes volume_routes();
 Routes snapshot_routes();
 Routes family_routes();
 Routes transfer_routes();
+Routes replication_routes();
 Routes target_routes();
 Routes pool_routes();
 

@@ -23,7 +23,7 @@ json::object server_view(Call& call) {
 
 Answer show_server(Call& call) { co_return server_view(call); }
 
-Answer show_metrics(Call& call) { co_return Reply::raw(metrics_text(call.service, call.jobs.running())); }
+Answer show_metrics(Call& call) { co_return Reply::raw(metrics_text(call.service, call.jobs.running(), call.links)); }
 
 Answer show_openapi(Call& /*call*/) {
   static const json::value description = describe(all_routes());

@@ -4,6 +4,7 @@
 
 #include "server/api/text.h"
 #include "server/core/log.h"
+#include "server/core/zeros.h"
 
 namespace coppice::api {
 namespace {
@@ -26,17 +27,6 @@ Error renamed(Error error, const Transfer& transfer) {
   const std::size_t at = error.message.find(scratch);
   if (at != std::string::npos) error.message.replace(at, scratch.size(), transfer.name);
   return error;
-}
-
-// The length of the blocks at the start of `data` that are all zeros, or of which none is.
-std::size_t run_length(ConstBytes data, std::uint64_t offset, std::size_t block_size, bool zero) {
-  std::size_t length = 0;
-  while (length < data.size()) {
-    const std::size_t piece = std::min(block_size - (offset + length) % block_size, data.size() - length);
-    if (all_zero(data.subspan(length, piece)) != zero) break;
-    length += piece;
-  }
-  return length;
 }
 
 }  // namespace
@@ -67,19 +57,17 @@ Task<Status> Transfers::write(std::string id, std::uint64_t offset, ConstBytes d
   CO_TRY(check_range(*transfer, whole));
   engine::Pool& pool = service_.pool();
   const std::size_t block_size = pool.status().block_size;
-  for (bool zero = false; !data.empty(); zero = !zero) {
-    const engine::Range run{offset, run_length(data, offset, block_size, zero)};
-    if (run.length == 0) continue;
+  for (const engine::Extent& extent : server::split_at_zeros(offset, data, block_size)) {
+    const engine::Range run{extent.offset, extent.length};
     // Once finished, the disk is an ordinary volume that a late piece must not touch.
     CO_TRY(find(id, Direction::kImport));
     Status done;
-    if (zero) {
+    if (extent.zero) {
       done = co_await pool.unmap(transfer->disk, run, engine::Durability::kProcessCrash);
     } else {
-      done = co_await pool.write(transfer->disk, offset, data.first(run.length), engine::Durability::kProcessCrash);
+      done = co_await pool.write(transfer->disk, run.offset, data.first(run.length), engine::Durability::kProcessCrash);
     }
     if (!done) co_return renamed(done.error(), *transfer);
-    offset += run.length;
     data = data.subspan(run.length);
   }
   co_return Status();

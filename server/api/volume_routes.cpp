@@ -7,15 +7,10 @@ using namespace schema;
 using engine::DiskInfo;
 
 Fields option_fields() {
-  const Schema count = integer(0, UINT32_MAX);
-  const Schema keep =
-      object({optional("last", count, "The newest."), optional("hourly", count, "The newest of each of so many hours."),
-              optional("daily", count, "And of days."), optional("weekly", count, "And of weeks."),
-              optional("monthly", count, "And of months.")});
   const Schema limits = object({optional("iops", integer(), "Commands a second; zero for no limit."),
                                 optional("bandwidth", size(), "Bytes a second; zero for no limit.")});
   const Schema schedule = object({field("every", duration(), "The time between snapshots; zero for none."),
-                                  optional("keep", keep, "Which to keep; by default, all.")});
+                                  optional("keep", retention_schema(), "Which to keep; by default, all.")});
   return {optional("thick", boolean(), "Reserve all its space."),
           optional("write_cache", one_of({"auto", "on", "off"}), "auto is on for loopback clients only."),
           optional("limits", limits, "One that is not given stays as it is."),
@@ -26,9 +21,7 @@ Fields option_fields() {
 }
 
 config::Schedule schedule_of(View given) {
-  const auto count = [&](const char* name) { return static_cast<std::uint32_t>(given["keep"][name].number()); };
-  return {.every = std::chrono::seconds(given["every"].number()),
-          .keep = {count("last"), count("hourly"), count("daily"), count("weekly"), count("monthly")}};
+  return {.every = std::chrono::seconds(given["every"].number()), .keep = retention_of(given["keep"])};
 }
 
 Result<config::VolumeOptions> options_of(const Call& call, config::Limits limits = {}) {

@@ -38,8 +38,8 @@ std::string Command::synopsis() const {
 const Commands& all_commands() {
   static const Commands commands = [] {
     Commands all;
-    for (const auto part : {server_commands, volume_commands, image_commands, snapshot_commands, target_commands,
-                            pool_commands, manual_commands}) {
+    for (const auto part : {server_commands, volume_commands, image_commands, snapshot_commands, replication_commands,
+                            target_commands, pool_commands, manual_commands}) {
       std::ranges::move(part(), std::back_inserter(all));
     }
     return all;
@@ -63,6 +63,7 @@ const char* group_summary(std::string_view group) {
       {"config", "Check, preview and apply the configuration file"},
       {"volume", "Create, change, copy and delete volumes"},
       {"snapshot", "Take, list and delete snapshots"},
+      {"replication", "Follow and start scheduled replication"},
       {"target", "Manage iSCSI targets and who may use them"},
       {"lun", "Serve volumes and snapshots through targets"},
       {"session", "List and end initiators' sessions"},

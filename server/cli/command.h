@@ -60,6 +60,7 @@ Commands server_commands();
 Commands volume_commands();
 Commands image_commands();
 Commands snapshot_commands();
+Commands replication_commands();
 Commands target_commands();
 Commands pool_commands();
 Commands manual_commands();

@@ -1,12 +1,11 @@
 // Import and export. The file is on this machine, and its data travels through the API.
 #include <fmt/core.h>
 
-#include <csignal>
-
 #include "config/units.h"
 #include "server/api/route.h"
 #include "server/cli/disks.h"
 #include "server/cli/image_file.h"
+#include "server/cli/transfer.h"
 #include "server/core/raw_image.h"
 
 namespace coppice::cli {
@@ -15,56 +14,6 @@ namespace {
 constexpr std::uint64_t kPiece = api::kMaxDataBody;
 // The server drops a transfer that falls silent, as one would while it passes over a long stretch of zeros.
 constexpr auto kLongestSilence = std::chrono::seconds(10);
-
-volatile std::sig_atomic_t interrupted = 0;
-
-// Makes the first Ctrl-C unwind the command, so that it cleans up. A second one ends it at once.
-void catch_interruptions() {
-  struct sigaction action{};
-  action.sa_handler = [](int) { interrupted = 1; };
-  action.sa_flags = static_cast<int>(SA_RESETHAND | SA_RESTART);
-  for (const int signal : {SIGINT, SIGTERM}) ::sigaction(signal, &action, nullptr);
-}
-
-void stop_if_interrupted() {
-  if (interrupted != 0) throw Stop(Exit::kFailed, "interrupted");
-}
-
-// An import or export on the server, which is given up unless it is finished.
-class Transfer {
- public:
-  Transfer(Remote& remote, const char* kind, const json::object& request) : remote_(remote), kind_(kind) {
-    catch_interruptions();
-    const json::value begun = remote.send("POST", {kind}, request);
-    id_ = View(begun)["id"].text();
-    size_ = View(begun)["size"].number();
-  }
-  Transfer(const Transfer&) = delete;
-  Transfer& operator=(const Transfer&) = delete;
-  ~Transfer() {
-    try {
-      if (!finished_) remote_.send("DELETE", {kind_, id_});
-    } catch (const Stop&) {
-      return;  // The server drops it in time by itself.
-    }
-  }
-
-  std::uint64_t size() const { return size_; }
-  Path path(const char* part) const { return {kind_, id_, part}; }
-
-  json::value finish() {
-    json::value volume = remote_.send("POST", path("finish"));
-    finished_ = true;
-    return volume;
-  }
-
- private:
-  Remote& remote_;
-  std::string kind_;
-  std::string id_;
-  std::uint64_t size_ = 0;
-  bool finished_ = false;
-};
 
 void upload(Remote& remote, const server::RawImage& image, const Transfer& transfer) {
   ProgressBar bar("import");

@@ -101,14 +101,24 @@ json::value Remote::send(const char* method, const Path& path, const json::objec
   return body_of(exchange(std::move(request)));
 }
 
-void Remote::each_page(const Path& path, const std::function<void(json::array&)>& take) {
-  for (std::string target = path.with("limit", api::kMaxPage).text(); !target.empty();) {
+void Remote::each_response(const Path& path, const std::function<void(const http::Response&)>& take) {
+  for (std::string target = path.text(); !target.empty();) {
     const http::Response response = exchange({.method = "GET", .target = target});
+    take(response);
+    target = next_page(response);
+  }
+}
+
+void Remote::each_page(const Path& path, const std::function<void(json::array&)>& take) {
+  each_response(path.with("limit", api::kMaxPage), [&](const http::Response& response) {
     json::value page = body_of(response);
     if (!page.is_array()) throw Stop(Exit::kFailed, "the server's answer is not a list");
     take(page.get_array());
-    target = next_page(response);
-  }
+  });
+}
+
+void Remote::each_piece(const Path& path, const std::function<void(const std::string&)>& take) {
+  each_response(path, [&](const http::Response& response) { take(response.body); });
 }
 
 json::value Remote::list(const Path& path) {

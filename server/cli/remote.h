@@ -51,11 +51,14 @@ class Remote {
   // Every page of a list, joined.
   json::value list(const Path& path);
 
+  // Each piece of data that comes in several.
+  void each_piece(const Path& path, const std::function<void(const std::string&)>& take);
   std::string get_data(const Path& path);
   void put_data(const Path& path, std::string data);
 
  private:
   http::Response exchange(http::Request request);
+  void each_response(const Path& path, const std::function<void(const http::Response&)>& take);
 
   std::string token_;
   std::unique_ptr<http::Client> client_;

@@ -100,7 +100,7 @@ Commands snapshot_commands() {
        .summary = "Take snapshots of one or more volumes, at one instant",
        .arguments = {positional("VOL[@SNAP]", "A volume, and a name for its snapshot unless that is to be dated",
                                 Offer::kVolume, Count::kAtLeastOnce)},
-       .examples = {"snapshot create db@monday", "snapshot create db golden"},
+       .examples = {"snapshot create db@monday", "snapshot create db@tuesday golden@tuesday", "snapshot create db"},
        .run = create_snapshot},
       {.name = "snapshot list",
        .summary = "List the snapshots, oldest first",
@@ -146,7 +146,7 @@ Commands snapshot_commands() {
        .details = "It must not be a LUN. Clones never stand in the way. Its space comes back in the background.",
        .arguments = {snapshot, flag("--erase", "Also overwrite the blocks that this frees, and wait for that"),
                      detach_flag()},
-       .examples = {"snapshot delete db@monday --erase"},
+       .examples = {"snapshot delete golden@tuesday --erase"},
        .run = remove_snapshot},
   };
 }

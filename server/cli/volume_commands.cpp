@@ -40,7 +40,7 @@ void list_volumes(Invocation& in) {
     Table table({"NAME", ">SIZE", ">USED", ">SNAPSHOTS", ">LUNS", "PARENT", "CREATED", "NOTES", "LABELS"});
     for (const View volume : volumes.items()) {
       std::vector<std::string> notes;
-      for (const char* note : {"thick", "declared", "deleted", "warning"}) {
+      for (const char* note : {"thick", "declared", "replica", "deleted", "warning"}) {
         if (volume[note].flag()) notes.emplace_back(note);
       }
       table.add({volume["name"].text(), size_text(volume["size"]), size_text(volume["used"]),
@@ -55,7 +55,8 @@ void show_volume(Invocation& in) {
   in.show(in.remote().get({"volumes", in.text("NAME")}), [](View volume) {
     Table table = disk_details(volume);
     table.add({"snapshots", std::to_string(volume["snapshots"].number())});
-    for (const char* state : {"thick", "declared", "deleted", "warning"}) table.add({state, yes_or_no(volume[state])});
+    for (const char* state : {"thick", "declared", "replica", "deleted", "warning"})
+      table.add({state, yes_or_no(volume[state])});
     table.add({"warn at", volume["warn_at"].real() > 0 ? fmt::format("{}%", volume["warn_at"].real()) : "never"});
     table.add({"write cache", volume["write_cache"].text()});
     table.add({"limits", limits_text(volume)});

@@ -5,6 +5,7 @@
 #include <charconv>
 
 #include "server/core/files.h"
+#include "server/core/marks.h"
 #include "server/core/records.h"
 
 namespace coppice::server {
@@ -53,6 +54,10 @@ Result<engine::DiskInfo> Disks::find_readable(std::string_view name) const {
 void Disks::set_hidden(engine::DiskId disk, bool hidden) {
   if (hidden) hidden_.insert(disk);
   if (!hidden) hidden_.erase(disk);
+}
+
+void Disks::set_replica(engine::DiskId volume, bool replica) {
+  if (replica ? replicas_.insert(volume).second : replicas_.erase(volume) > 0) changed_.ring();
 }
 
 config::VolumeOptions Disks::options_of(engine::DiskId disk) const {
@@ -109,6 +114,7 @@ void Disks::refresh(engine::DiskId disk, bool is_lun) {
   if (options != options_of(disk)) changed_.ring();
   options_.erase(disk);
   if (options != config::VolumeOptions{}) options_[disk] = options;
+  set_replica(disk, exists && server::is_replica(*info));
 
   const auto found = units_.find(disk);
   if (found == units_.end()) return;

@@ -39,11 +39,14 @@ class Disks {
   Result<engine::DiskInfo> find_readable(std::string_view name) const;
   bool hidden(engine::DiskId disk) const { return hidden_.contains(disk); }
   void set_hidden(engine::DiskId disk, bool hidden);
+  bool is_replica(engine::DiskId volume) const { return replicas_.contains(volume); }
+  // Until the next refresh(), which goes by what the pool says.
+  void set_replica(engine::DiskId volume, bool replica);
 
   // Those in force, for each volume that has any.
   const std::map<engine::DiskId, config::VolumeOptions>& options() const { return options_; }
   config::VolumeOptions options_of(engine::DiskId disk) const;
-  // Rung when some volume's options may have changed.
+  // Rung when some volume's options, or its being a replica, may have changed.
   Bell& changed() { return changed_; }
 
   // As the disk's options have them, or as they follow from its UUID.
@@ -64,6 +67,7 @@ class Disks {
   std::map<engine::DiskId, config::VolumeOptions> options_;
   std::map<engine::DiskId, Unit> units_;
   std::set<engine::DiskId> hidden_;
+  std::set<engine::DiskId> replicas_;
   Bell changed_;
 };
 

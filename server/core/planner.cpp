@@ -75,6 +75,7 @@ class Planner {
   Task<> plan_devices(const Settings& running, Storage& storage);
   Task<> plan_volumes();
   void plan_targets();
+  void plan_links(const Settings& running);
 
   Result<Work> finish() {
     TRY(problems_.status());
@@ -246,7 +247,11 @@ void Planner::plan_shape(const DiskInfo& disk, const VolumeSettings& volume, eng
   if (volume.sector_size.value_or(disk.sector_size) != disk.sector_size) {
     fail(volume, ".sector_size", fmt::format("was fixed at {} when the volume was made", disk.sector_size));
   }
-  const std::uint64_t size = std::max(disk.size, round_up(volume.size, disk.sector_size));
+  std::uint64_t size = std::max(disk.size, round_up(volume.size, disk.sector_size));
+  if (disks_.is_replica(disk.id) && (size > disk.size || volume.options.snapshots)) {
+    note("keep", "volume " + disk.name, "is a replica, so its size and schedule wait until it is promoted");
+    size = disk.size;
+  }
   if (size > disk.size) {
     change.size = size;
     note("grow", "volume " + disk.name, format_size(disk.size) + " to " + format_size(size));
@@ -354,6 +359,20 @@ void Planner::plan_targets() {
   for (const config::TargetSettings& target : next_.targets) plan_target(target);
 }
 
+// A volume that is missing is no fault, since it may be a replica that has yet to arrive. Its link reports it.
+void Planner::plan_links(const Settings& running) {
+  for (const config::LinkSettings& link : running.replication) {
+    if (std::ranges::count(next_.replication, link.name, &config::LinkSettings::name) > 0) continue;
+    note("delete", "link " + link.name, "its replicas and snapshots stay");
+  }
+  for (const config::LinkSettings& link : next_.replication) {
+    const auto before = std::ranges::find(running.replication, link.name, &config::LinkSettings::name);
+    if (before != running.replication.end() && *before == link) continue;
+    note(before == running.replication.end() ? "create" : "update", "link " + link.name,
+         fmt::format("{} to {}", fmt::join(link.volumes, ", "), link.to));
+  }
+}
+
 }  // namespace
 
 Task<Result<Work>> plan_work(const Settings& running, const Settings& next, Storage& storage, const Disks& disks,
@@ -363,6 +382,7 @@ Task<Result<Work>> plan_work(const Settings& running, const Settings& next, Stor
   co_await planner.plan_devices(running, storage);
   co_await planner.plan_volumes();
   planner.plan_targets();
+  planner.plan_links(running);
   co_return planner.finish();
 }
 

@@ -6,6 +6,7 @@
 #include "server/core/files.h"
 #include "server/core/log.h"
 #include "server/core/raw_image.h"
+#include "server/core/zeros.h"
 
 namespace coppice::server {
 namespace {
@@ -14,19 +15,12 @@ using engine::DiskId;
 
 constexpr std::uint64_t kImportPiece = 4 * kMiB;
 
-// `offset` is that of a block.
 Task<Status> write_all_but_zeros(engine::Pool& pool, DiskId volume, std::uint64_t offset, ConstBytes data,
                                  std::size_t block_size) {
-  const auto is_zero = [&](std::size_t at) {
-    return all_zero(data.subspan(at, std::min(block_size, data.size() - at)));
-  };
-  for (std::size_t start = 0; start < data.size(); start += block_size) {
-    std::size_t end = start;
-    while (end < data.size() && !is_zero(end)) end = std::min(end + block_size, data.size());
-    if (end == start) continue;
-    CO_TRY(co_await pool.write(volume, offset + start, data.subspan(start, end - start),
+  for (const engine::Extent& run : split_at_zeros(offset, data, block_size)) {
+    if (run.zero) continue;
+    CO_TRY(co_await pool.write(volume, run.offset, data.subspan(run.offset - offset, run.length),
                                engine::Durability::kProcessCrash));
-    start = end;
   }
   co_return Status();
 }

@@ -164,4 +164,26 @@ Result<TargetRecord> decode_target(const std::string& name, const std::string& s
   });
 }
 
+std::string encode(const LinkRecord& record) {
+  json::object object{{"version", kVersion},
+                      {"common", static_cast<std::uint64_t>(record.common)},
+                      {"sending", static_cast<std::uint64_t>(record.sending)}};
+  if (record.created) object["created"] = record.created->time_since_epoch().count();
+  return json::serialize(object);
+}
+
+LinkRecord read_link(const engine::Pool& pool, engine::DiskId volume, const std::string& link) {
+  const std::optional<std::string> stored = pool.property(volume, kLinkPropertyPrefix + link);
+  if (!stored) return {};
+  const Result<LinkRecord> decoded = decode<LinkRecord>(*stored, "link " + link, [](const json::value& value) {
+    LinkRecord record{.common = engine::DiskId{value.at("common").to_number<std::uint64_t>()},
+                      .sending = engine::DiskId{value.at("sending").to_number<std::uint64_t>()}};
+    if (const json::value* created = value.as_object().if_contains("created")) {
+      record.created = engine::Time(engine::Time::duration(created->as_int64()));
+    }
+    return record;
+  });
+  return decoded ? *decoded : LinkRecord{};
+}
+
 }  // namespace coppice::server

@@ -9,13 +9,14 @@
 #include <vector>
 
 #include "config/settings.h"
-#include "engine/types.h"
+#include "engine/pool.h"
 
 namespace coppice::server {
 
 inline constexpr const char* kVolumeAttribute = "core.volume";
 inline constexpr const char* kScheduledAttribute = "core.scheduled";  // Of a snapshot; its presence is what counts.
 inline constexpr const char* kTargetPropertyPrefix = "core.target.";
+inline constexpr const char* kLinkPropertyPrefix = "core.link.";  // Of a volume.
 
 struct VolumeRecord {
   // The file's options where it gives them, and otherwise the volume's own.
@@ -44,6 +45,15 @@ struct TargetRecord {
   std::map<std::uint16_t, Lun> luns;
 };
 
+// How far one link has replicated one volume. Retention spares the two snapshots.
+struct LinkRecord {
+  bool operator==(const LinkRecord&) const = default;
+
+  engine::DiskId common = engine::DiskId::kNone;  // The newest that the replica has,
+  std::optional<engine::Time> created;            // and when it was taken.
+  engine::DiskId sending = engine::DiskId::kNone;
+};
+
 // `base`, with whatever `change` gives.
 config::VolumeOptions overlay(config::VolumeOptions base, const config::VolumeOptions& change);
 
@@ -52,5 +62,8 @@ std::optional<std::string> encode(const VolumeRecord& record);
 std::optional<std::string> encode(const TargetRecord& record);
 Result<VolumeRecord> read_record(const engine::DiskInfo& disk);
 Result<TargetRecord> decode_target(const std::string& name, const std::string& stored);
+std::string encode(const LinkRecord& record);
+// Empty if there is none that makes sense: the link's next round makes it anew.
+LinkRecord read_link(const engine::Pool& pool, engine::DiskId volume, const std::string& link);
 
 }  // namespace coppice::server

@@ -58,6 +58,18 @@ std::vector<bool> retained(const std::vector<Time>& times, const config::Retenti
   return kept;
 }
 
+std::vector<engine::DiskInfo> unretained(const std::vector<engine::DiskInfo>& snapshots,
+                                         const config::Retention& keep) {
+  std::vector<Time> times(snapshots.size());
+  std::ranges::transform(snapshots, times.begin(), &engine::DiskInfo::created);
+  const std::vector<bool> kept = retained(times, keep);
+  std::vector<engine::DiskInfo> rest;
+  for (std::size_t index = snapshots.size(); index-- > 0;) {
+    if (!kept[index]) rest.push_back(snapshots[index]);
+  }
+  return rest;
+}
+
 std::vector<engine::DiskInfo> Scheduler::scheduled(engine::DiskId volume) const {
   std::vector<engine::DiskInfo> snapshots = pool_->snapshots(volume);
   std::erase_if(snapshots, [](const engine::DiskInfo& one) { return !one.attributes.contains(kScheduledAttribute); });
@@ -100,13 +112,8 @@ Task<> Scheduler::run(engine::DiskId volume, config::Schedule schedule, Time now
 
 Task<> Scheduler::prune(engine::DiskId volume, config::Retention keep) {
   if (keep == config::Retention{}) co_return;
-  const std::vector<engine::DiskInfo> snapshots = scheduled(volume);
-  std::vector<Time> times(snapshots.size());
-  std::ranges::transform(snapshots, times.begin(), &engine::DiskInfo::created);
-  const std::vector<bool> kept = retained(times, keep);
-  for (std::size_t index = snapshots.size(); index-- > 0;) {
-    const engine::DiskInfo& snapshot = snapshots[index];
-    if (kept[index] || in_use_(snapshot.id)) continue;
+  for (const engine::DiskInfo& snapshot : unretained(scheduled(volume), keep)) {
+    if (in_use_(snapshot.id)) continue;
     const Status removed = co_await pool_->remove(snapshot.id);
     if (!removed) {
       log_error(fmt::format("schedule: cannot delete {}: {}", snapshot.name, removed.error().message));

@@ -20,6 +20,8 @@ std::string dated_name(const engine::Pool& pool, const std::string& volume, cons
 // Which of the snapshots taken at `times`, latest taken first, `keep` retains. It counts snapshots and never asks what
 // time it is, so neither downtime nor a jump of the clock can empty a volume's history.
 std::vector<bool> retained(const std::vector<engine::Time>& times, const config::Retention& keep);
+// Those of `snapshots`, latest taken first, that `keep` does not retain; oldest first.
+std::vector<engine::DiskInfo> unretained(const std::vector<engine::DiskInfo>& snapshots, const config::Retention& keep);
 
 // Takes one snapshot in each period in which it is run, and deletes those of its own that are no longer retained.
 class Scheduler {

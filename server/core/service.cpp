@@ -6,6 +6,7 @@
 #include "server/core/log.h"
 #include "server/core/offline.h"
 #include "server/core/provisioner.h"
+#include "server/core/replicas.h"
 #include "server/core/schedule.h"
 #include "server/core/thresholds.h"
 #include "server/core/volumes.h"
@@ -19,10 +20,6 @@ using engine::DiskInfo;
 constexpr std::chrono::seconds kThresholdInterval{1};
 constexpr std::chrono::seconds kClockInterval{10};  // How soon a schedule notices that the clock was set.
 
-bool has_schedule(const config::VolumeOptions& options) {
-  return options.snapshots && options.snapshots->every.count() > 0;
-}
-
 }  // namespace
 
 struct Service::Parts {
@@ -34,6 +31,8 @@ struct Service::Parts {
   Task<Result<Tokens>> read_tokens(const config::Settings& next, bool create) const;
   Task<> watch_thresholds();
   Task<> keep_schedules();
+  // A replica's rests until it is promoted.
+  std::optional<config::Schedule> schedule_of(DiskId volume) const;
 
   // Runs the Task that `call` returns once no other change is under way.
   template <class Call>
@@ -52,14 +51,15 @@ struct Service::Parts {
   Disks disks{storage->pool()};
   Targets targets{disks};
   Volumes volumes{disks, targets, settings};
+  Replicas replicas{disks, targets, settings};
   Provisioner provisioner{*storage, disks, targets, changes};
   Thresholds thresholds{disks};
-  Scheduler scheduler{storage->pool(),
-                      [this](DiskId snapshot) { return targets.is_lun(snapshot) || disks.hidden(snapshot); },
+  Scheduler scheduler{storage->pool(), [this](DiskId snapshot) { return replicas.in_use(snapshot); },
                       [this](DiskId snapshot) { disks.refresh(snapshot, false); }};
   bool thresholds_stale = true;
   bool stopping = false;
   Bell stop_bell;
+  Bell reloaded;
   std::vector<Task<>> background;
 };
 
@@ -102,22 +102,27 @@ Task<> Service::Parts::watch_thresholds() {
   }
 }
 
+std::optional<config::Schedule> Service::Parts::schedule_of(DiskId volume) const {
+  const std::optional<config::Schedule> schedule = disks.options_of(volume).snapshots;
+  return schedule && schedule->every.count() > 0 && !disks.is_replica(volume) ? schedule : std::nullopt;
+}
+
 Task<> Service::Parts::keep_schedules() {
   while (!stopping) {
-    scheduler.forget([this](DiskId volume) { return !has_schedule(disks.options_of(volume)); });
+    scheduler.forget([this](DiskId volume) { return !schedule_of(volume); });
     std::optional<Duration> wait;
     std::vector<DiskId> due;
     const engine::Time now = wall_clock();
     for (const auto& [volume, options] : disks.options()) {
-      if (!has_schedule(options)) continue;
+      if (!schedule_of(volume)) continue;
       const Duration left = scheduler.time_left(volume, *options.snapshots, now);
       wait = std::min<Duration>(wait.value_or(kClockInterval), left);
       if (left.count() == 0) due.push_back(volume);
     }
     for (const DiskId volume : due) {
       const AsyncMutex::Guard guard = co_await changes.lock();
-      const config::VolumeOptions options = disks.options_of(volume);
-      if (!stopping && has_schedule(options)) co_await scheduler.run(volume, *options.snapshots, wall_clock());
+      const std::optional<config::Schedule> schedule = schedule_of(volume);
+      if (!stopping && schedule) co_await scheduler.run(volume, *schedule, wall_clock());
     }
     if (wait) co_await disks.changed().wait_for(*wait);
     if (!wait) co_await disks.changed().wait();
@@ -154,6 +159,7 @@ Task<Status> Service::stop() {
 engine::Pool& Service::pool() { return parts_->storage->pool(); }
 IscsiService& Service::iscsi() { return parts_->targets.iscsi(); }
 const config::Settings& Service::settings() const { return parts_->settings; }
+Bell& Service::reloaded() { return parts_->reloaded; }
 const Tokens& Service::tokens() const { return parts_->tokens; }
 
 Result<DiskInfo> Service::find(std::string_view name) const { return parts_->disks.find(name); }
@@ -220,6 +226,25 @@ Task<Result<engine::EraseReport>> Service::erase_snapshot(std::string name) {
 Task<Result<RollbackReport>> Service::rollback(std::string snapshot, RollbackOptions options) {
   return parts_->change(
       [this, snapshot = std::move(snapshot), options] { return parts_->volumes.rollback(snapshot, options); });
+}
+
+Task<Result<DiskInfo>> Service::adopt(Arrival arrival) {
+  return parts_->change([this, arrival = std::move(arrival)] { return parts_->replicas.adopt(arrival); });
+}
+
+Task<Result<DiskInfo>> Service::promote(std::string replica) {
+  return parts_->change([this, replica = std::move(replica)] { return parts_->replicas.promote(replica); });
+}
+
+Task<Result<RollbackReport>> Service::demote(std::string volume) {
+  return parts_->change([this, volume = std::move(volume)] { return parts_->replicas.demote(volume); });
+}
+
+Task<Result<std::vector<DiskInfo>>> Service::prune_replica(std::string replica, config::Retention keep,
+                                                           std::string common) {
+  return parts_->change([this, replica = std::move(replica), keep, common = std::move(common)] {
+    return parts_->replicas.prune(replica, keep, common);
+  });
 }
 
 std::vector<TargetInfo> Service::targets() const {
@@ -301,6 +326,7 @@ Task<Result<Plan>> Service::reload(engine::Progress progress) {
   const std::function<void()> committed = [&] {
     parts_->settings = in_force(parts_->settings, *next);
     parts_->tokens = *tokens;
+    parts_->reloaded.ring();
     parts_->volumes.settings_changed();
     parts_->thresholds_stale = true;
   };

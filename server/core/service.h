@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "base/event_loop.h"
+#include "base/sync.h"
 #include "engine/pool.h"
 #include "server/core/types.h"
 #include "server/iscsi/service.h"
@@ -34,6 +35,8 @@ class Service {
   IscsiService& iscsi();
   // As last applied. A reload replaces them, so do not keep the reference across a co_await.
   const config::Settings& settings() const;
+  // Rung when it has.
+  Bell& reloaded();
   // A reload reads the token files again.
   const Tokens& tokens() const;
 
@@ -57,6 +60,18 @@ class Service {
   Task<Status> delete_snapshot(std::string name);
   Task<Result<engine::EraseReport>> erase_snapshot(std::string name);
   Task<Result<RollbackReport>> rollback(std::string snapshot, RollbackOptions options);
+
+  // Replicas. Until one is promoted it takes no write, resize, rollback or snapshot, but what adopt() brings.
+
+  // Makes the snapshot appear, and its replica show it. If this fails, `filled` is the caller's to remove.
+  Task<Result<engine::DiskInfo>> adopt(Arrival arrival);
+  Task<Result<engine::DiskInfo>> promote(std::string replica);
+  // Keeps what the volume holds as a snapshot.
+  Task<Result<RollbackReport>> demote(std::string volume);
+  // Deletes the automatic snapshots that it received and `keep` does not retain, but for the one whose identity is
+  // `common`. Returns them.
+  Task<Result<std::vector<engine::DiskInfo>>> prune_replica(std::string replica, config::Retention keep,
+                                                            std::string common);
 
   // Targets and LUNs. Target names may be in any letter case.
 

@@ -98,7 +98,7 @@ std::vector<std::string> Targets::names() const {
 LunInfo Targets::describe(const std::string& name, std::uint16_t number) const {
   const Lun& lun = find(name)->luns.at(number);
   const Result<engine::DiskInfo> disk = disks_->pool().info(lun.disk);
-  return {name, number, lun.disk, disk ? disk->name : "", lun.read_only, lun.owner};
+  return {name, number, lun.disk, disk ? disk->name : "", lun.read_only || disks_->is_replica(lun.disk), lun.owner};
 }
 
 Result<TargetInfo> Targets::info(std::string_view name) const {
@@ -276,11 +276,19 @@ void Targets::set_luns(const std::string& name, Served& served, const std::map<s
       meter = std::make_shared<LunMeter>(unit.throttle);
       places_[lun.disk].emplace(name, number);
     }
-    shown[number] = {unit.scsi, lun.read_only, meter};
+    shown[number] = {unit.scsi, lun.read_only || disks_->is_replica(lun.disk), meter};
   }
   served.definition.luns = luns;
   served.scsi->set_luns(std::move(shown));
   for (const engine::DiskId disk : left) disks_->refresh(disk, is_lun(disk));
+}
+
+void Targets::protection_changed(engine::DiskId volume) {
+  for (const LunInfo& lun : luns_of(volume)) {
+    Served& served = targets_.at(lun.target);
+    const std::map<std::uint16_t, Lun> luns = served.definition.luns;
+    set_luns(lun.target, served, luns);
+  }
 }
 
 Task<> Targets::set_discovery(const config::IscsiSettings& settings) {

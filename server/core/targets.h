@@ -62,6 +62,8 @@ class Targets {
 
   // Stores the API's part of each edit, and then serves them all.
   Task<Status> apply(Edits edits);
+  // Call when a volume has become a replica, or ceased to be one.
+  void protection_changed(engine::DiskId volume);
   Task<> set_discovery(const config::IscsiSettings& settings);
 
  private:

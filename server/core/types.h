@@ -26,7 +26,7 @@ struct LunInfo {
   std::uint16_t lun = 0;
   engine::DiskId disk = engine::DiskId::kNone;
   std::string volume;      // "volume" or "volume@snapshot".
-  bool read_only = false;  // Always so for a snapshot.
+  bool read_only = false;  // Always so for a snapshot or a replica.
   Owner owner = Owner::kApi;
 };
 
@@ -76,6 +76,19 @@ struct RollbackOptions {
 struct RollbackReport {
   engine::DiskInfo volume;
   std::string kept;  // "volume@snapshot" for the abandoned state, unless it was discarded.
+};
+
+// A snapshot that a stream has brought, whole, in a provisional volume.
+struct Arrival {
+  engine::DiskId filled = engine::DiskId::kNone;
+  engine::DiskId replica = engine::DiskId::kNone;  // None: `filled` becomes a new one,
+  std::string volume;                              // with this name
+  std::string lineage;                             // and this identity.
+  std::string name;                                // The rest describes the snapshot.
+  std::string identity;
+  bool automatic = false;
+  std::uint64_t size = 0;
+  engine::Time created{};
 };
 
 // One difference between the file and what is running.

@@ -23,6 +23,13 @@ Error not_a_volume(const std::string& name) {
   return {ErrorCode::kInvalid, name + " is a snapshot, and this needs a volume"};
 }
 
+Error is_a_replica(const std::string& name) {
+  return {ErrorCode::kReadOnly,
+          fmt::format("{0} is a replica, which only streams may change; clone it, or run `coppice "
+                      "volume promote {0}`",
+                      name)};
+}
+
 }  // namespace
 
 void Volumes::settings_changed() {
@@ -105,6 +112,7 @@ std::vector<LunInfo> Volumes::family_luns(DiskId volume) const {
 Status Volumes::check_update(const DiskInfo& volume, const VolumeRecord& record, const VolumeUpdate& update) const {
   const auto declared = declared_.find(volume.name);
   if (update.name && *update.name != volume.name) {
+    TRY(check_unlinked(volume.name));
     if (declared != declared_.end()) return given_by_file("name", volume.name);
     for (const LunInfo& lun : family_luns(volume.id)) {
       if (lun.owner != Owner::kFile) continue;
@@ -117,6 +125,8 @@ Status Volumes::check_update(const DiskInfo& volume, const VolumeRecord& record,
     return Error(ErrorCode::kInvalid,
                  fmt::format("{} has {}, and a volume cannot shrink", volume.name, config::format_size(volume.size)));
   }
+  const bool scheduling = update.options.snapshots && update.options.snapshots->every.count() > 0;
+  if ((update.size || scheduling) && disks_->is_replica(volume.id)) return is_a_replica(volume.name);
   if (update.thick && declared != declared_.end() && declared->second->thick.value_or(*update.thick) != *update.thick) {
     return given_by_file("thick setting", volume.name);
   }
@@ -163,6 +173,16 @@ Status Volumes::check_unmapped(DiskId disk) const {
   return Error(ErrorCode::kBusy, fmt::format("{} is LUN {} of {}; {} first", lun.volume, lun.lun, lun.target, remedy));
 }
 
+Status Volumes::check_unlinked(const std::string& volume) const {
+  for (const config::LinkSettings& link : settings_->replication) {
+    if (std::ranges::count(link.volumes, volume) == 0) continue;
+    return Error(
+        ErrorCode::kBusy,
+        fmt::format("the configuration file replicates {} over {}; take it out and reload first", volume, link.name));
+  }
+  return {};
+}
+
 Task<Status> Volumes::remove(std::string name, engine::Snapshots snapshots) {
   const Result<DiskInfo> volume = disks_->find(name);
   CO_TRY(volume);
@@ -170,6 +190,7 @@ Task<Status> Volumes::remove(std::string name, engine::Snapshots snapshots) {
   if (declared_.contains(name)) {
     co_return Error(ErrorCode::kBusy, name + " is declared in the configuration file; take it out and reload first");
   }
+  CO_TRY(check_unlinked(name));
   CO_TRY(check_unmapped(volume->id));
   if (snapshots == engine::Snapshots::kDelete) {
     for (const LunInfo& lun : family_luns(volume->id)) CO_TRY(check_unmapped(lun.disk));
@@ -195,6 +216,7 @@ Task<Result<std::vector<DiskInfo>>> Volumes::snapshot(std::vector<std::string> n
     const std::size_t at = name.find('@');
     const Result<DiskInfo> volume = disks_->find_readable(name.substr(0, at));
     CO_TRY(volume);
+    if (disks_->is_replica(volume->id)) co_return is_a_replica(volume->name);
     const std::string label = at == std::string::npos ? dated_name(*pool_, name, "", now) : name.substr(at + 1);
     specs.push_back({volume->id, label, attributes});
   }
@@ -226,6 +248,7 @@ Task<Result<RollbackReport>> Volumes::rollback(std::string name, RollbackOptions
   CO_TRY(snapshot);
   const Result<DiskInfo> volume = disks_->find_readable(name.substr(0, name.find('@')));
   CO_TRY(volume);
+  if (disks_->is_replica(volume->id)) co_return is_a_replica(volume->name);
   for (const LunInfo& lun : targets_->luns_of(volume->id)) {
     const std::string initiator = options.force ? "" : targets_->initiator_of(lun.target);
     if (initiator.empty()) continue;

@@ -36,6 +36,7 @@ class Volumes {
   Status check_options(const config::VolumeOptions& options, engine::DiskId volume) const;
   Status check_update(const engine::DiskInfo& volume, const VolumeRecord& record, const VolumeUpdate& update) const;
   Status check_unmapped(engine::DiskId disk) const;
+  Status check_unlinked(const std::string& volume) const;
   // The LUNs that show the volume or one of its snapshots.
   std::vector<LunInfo> family_luns(engine::DiskId volume) const;
   Result<engine::DiskInfo> refreshed(engine::DiskId volume);

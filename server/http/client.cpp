@@ -1,37 +1,40 @@
 #include "server/http/client.h"
 
-#include "base/bytes.h"
 #include "server/http/wire.h"
 
 namespace coppice::http {
-namespace {
 
-constexpr Duration kConnectTime = std::chrono::seconds(20);
-constexpr Duration kAnswerTime = std::chrono::minutes(30);
-constexpr std::size_t kMaxResponseSize = 256 * kMiB;
-
-}  // namespace
-
-Result<Response> Client::send(Request request) {
+Task<Result<Response>> Connection::send(Request request) {
   request.headers["host"] = origin_.authority();
   const std::string bytes = head_of(request) + request.body;
   for (;;) {
     const bool kept = stream_ != nullptr;
-    Result<Response> response = loop_.run_until([&] { return exchange(bytes); });
+    Result<Response> response = co_await exchange(bytes);
     if (!response || header(response->headers, "connection") == "close") stream_.reset();
-    if (response || !kept || response.error().code == ErrorCode::kCancelled) return response;
+    if (stream_) stream_->clear_deadline();
+    if (response || !kept || response.error().code == ErrorCode::kCancelled) co_return std::move(response);
   }
 }
 
-Task<Result<Response>> Client::exchange(const std::string& bytes) {
-  if (!stream_) {
-    Result<std::unique_ptr<Stream>> connected = co_await Stream::connect(loop_, origin_, tls_, kConnectTime);
+void Connection::close() {
+  closed_ = true;
+  if (stream_) stream_->close();
+}
+
+Task<Result<Response>> Connection::exchange(const std::string& bytes) {
+  if (!stream_ && !closed_) {
+    Result<std::unique_ptr<Stream>> connected = co_await Stream::connect(*loop_, origin_, tls_, limits_.connect_time);
     if (!connected) co_return connected.error();
     stream_ = std::move(*connected);
   }
-  stream_->set_deadline(kAnswerTime);
+  if (closed_) co_return Error(ErrorCode::kCancelled, "the connection was given up");
+  stream_->set_deadline(limits_.answer_time);
   CO_TRY(co_await stream_->write(bytes));
-  co_return co_await read_response(*stream_, kMaxResponseSize);
+  co_return co_await read_response(*stream_, limits_.answer_size);
+}
+
+Result<Response> Client::send(Request request) {
+  return loop_.run_until([&] { return connection_.send(std::move(request)); });
 }
 
 }  // namespace coppice::http

@@ -1,6 +1,6 @@
 // The panel that describes the selected volume or snapshot, and offers what can be done to it.
 import {get, messageOf} from "./api.js";
-import {clone, deleteSnapshot, deleteVolume, rollBack, takeSnapshot} from "./disk-actions.js";
+import {clone, deleteSnapshot, deleteVolume, promote, rollBack, takeSnapshot} from "./disk-actions.js";
 import {button, facts, html, redraw} from "./dom.js";
 import * as format from "./format.js";
 import {pathOf} from "./model.js";
@@ -38,16 +38,16 @@ export class Details {
     this.timer = timer;
   }
 
-  /** @param {Disk} disk */
-  actions(disk) {
+  /** @param {Disk} disk @param {DiskDetail | null} detail */
+  actions(disk, detail) {
     /** @param {string} label @param {(disk: Disk) => void} act @param {string} [classes] */
     const offer = (label, act, classes = "") => button(label, classes, () => {
       const selected = this.tree.selected();
       if (selected) act(selected);
     });
     const isVolume = disk.kind === "volume";
-    const usable = [isVolume ? offer("Snapshot", takeSnapshot) : offer("Roll back", rollBack), offer("Clone", clone),
-      offer("Map", map)];
+    const own = detail && detail.replica ? offer("Promote", promote) : offer("Snapshot", takeSnapshot);
+    const usable = [isVolume ? own : offer("Roll back", rollBack), offer("Clone", clone), offer("Map", map)];
     return html("div", {"class": "buttons change", "data-kind": disk.kind}, ...disk.deleted ? [] : usable,
       offer("Delete", isVolume ? deleteVolume : deleteSnapshot, "danger"));
   }
@@ -66,6 +66,7 @@ export class Details {
       ["Created", format.time(disk.created)],
       ["Descends from", parent !== null && button(parent, "link", () => this.tree.reveal(parent))],
       ["Snapshots", detail && detail.snapshots !== undefined && format.whole(detail.snapshots)],
+      ["Replica", detail && detail.replica && "Read-only until it is promoted"],
       ["Declared", detail && detail.declared && "In the configuration file"],
     ]);
   }
@@ -79,8 +80,8 @@ export class Details {
     const detail = this.detail && this.detail.id === disk.id ? this.detail : null;
     const labels = detail ? Object.entries(detail.labels) : [];
     const luns = this.tree.lunsOf(disk);
-    redraw("details", html("h2", {}, disk.name), this.actions(disk), html("p", {class: "problem"}, this.problem),
-      this.describe(disk, detail),
+    redraw("details", html("h2", {}, disk.name), this.actions(disk, detail),
+      html("p", {class: "problem"}, this.problem), this.describe(disk, detail),
       luns.length > 0 && html("h3", {}, "Served as"),
       ...luns.map((lun) =>
         html("p", {}, `LUN ${lun.lun} of ${lun.target}${lun.read_only ? ", read-only" : ""} `, unmapControl(lun))),

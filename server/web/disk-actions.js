@@ -83,6 +83,21 @@ export function rollBack(snapshot) {
   });
 }
 
+/** @param {Disk} replica */
+export function promote(replica) {
+  ask({title: `Promote ${replica.name}?`, verb: "Promote", danger: true}, () => ({
+    outcome: () => ({
+      lost: "Its updates from the original. It takes writes instead, so the two will differ.",
+      freed: "Nothing.",
+      kept: "Its data, its snapshots and its LUNs.",
+    }),
+    async submit() {
+      await change("POST", `${pathOf(replica)}/promote`);
+      return {notice: `Promoted ${replica.name}.`, select: replica.name};
+    },
+  }));
+}
+
 /**
  * Throws the reason if the disk cannot be deleted.
  * @param {Disk} disk @returns {Promise<DiskDetail>}

@@ -27,6 +27,16 @@ export function count(number, noun) {
 }
 
 /**
+ * Rounded down, as in "90 s" or "5 min".
+ * @param {number} seconds
+ */
+export function duration(seconds) {
+  if (seconds < 120) return `${seconds} s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
+  return seconds < 172800 ? `${Math.floor(seconds / 3600)} h` : `${whole(Math.floor(seconds / 86400))} days`;
+}
+
+/**
  * In the browser's time zone, to the minute.
  * @param {string} instant
  */

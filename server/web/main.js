@@ -5,13 +5,14 @@ import {createVolume} from "./disk-actions.js";
 import {byId, setText} from "./dom.js";
 import {whole} from "./format.js";
 import {Throughput, drawPool} from "./overview.js";
+import {drawReplication} from "./replication.js";
 import {createTarget} from "./target-actions.js";
 import {TargetList, drawSessions} from "./targets.js";
 import {Tree} from "./tree.js";
 
 /** @typedef {import("./dialog.js").Done} Done */
 
-const VIEWS = ["volumes", "targets", "sessions"];
+const VIEWS = ["volumes", "targets", "sessions", "replication"];
 const POLL_MS = 2000;
 const NOTICE_MS = 6000;
 // The tree is read again when the pool's counts change, and otherwise the less often the larger it is.
@@ -50,9 +51,9 @@ class Console {
 
   /** @param {boolean} changed Whether the tree is known to be out of date. */
   async read(changed) {
-    /** @type {[import("./model.js").Pool, import("./model.js").CountedLun[], any[], any[]]} */
-    const [pool, luns, targets, sessions] =
-      await Promise.all([get("/v1/pool"), list("/v1/luns"), list("/v1/targets"), list("/v1/sessions")]);
+    /** @type {[import("./model.js").Pool, import("./model.js").CountedLun[], any[], any[], any[]]} */
+    const [pool, luns, targets, sessions, links] = await Promise.all(
+      [get("/v1/pool"), list("/v1/luns"), list("/v1/targets"), list("/v1/sessions"), list("/v1/replication")]);
     this.throughput.sample(luns, performance.now() / 1000);
     const census = `${pool.volumes} ${pool.snapshots}`;
     const recounted = changed || census !== this.census;
@@ -66,6 +67,7 @@ class Console {
     else this.details.draw();
     this.targets.update(targets, sessions);
     drawSessions(sessions);
+    drawReplication(links);
     setText("target-count", whole(targets.length));
     setText("session-count", whole(sessions.length));
   }

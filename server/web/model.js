@@ -22,6 +22,7 @@
  * @property {Lun[]} luns
  * @property {boolean} [thick]
  * @property {boolean} [declared]
+ * @property {boolean} [replica]
  * @property {number} [snapshots]
  */
 
@@ -55,6 +56,19 @@
  * @property {string | null} target
  * @property {string | null} chap_user
  * @property {string} started
+ */
+
+/**
+ * @typedef {object} Replication One volume on one link.
+ * @property {string} link
+ * @property {string} to
+ * @property {string} volume
+ * @property {string} replica
+ * @property {boolean} running
+ * @property {string | null} replicated
+ * @property {number} lag
+ * @property {{snapshot: string, position: number, size: number} | null} sending
+ * @property {string | null} error
  */
 
 /** @param {Disk} disk */

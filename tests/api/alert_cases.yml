@@ -13,7 +13,18 @@ tests:
         values: 0+100x20
       - series: 'coppice_lun_latency_seconds_bucket{volume="db",operation="write",le="+Inf"}'
         values: 0+100x20
+      - {series: 'coppice_replication_interval_seconds{link="offsite",volume="db"}', values: 60x20}
+      - {series: 'coppice_replication_lag_seconds{link="offsite",volume="db"}', values: 0+60x20}
+      - {series: 'coppice_replication_interval_seconds{link="offsite",volume="vm"}', values: 60x20}
+      - {series: 'coppice_replication_lag_seconds{link="offsite",volume="vm"}', values: 90x20}
     alert_rule_test:
+      - {eval_time: 16m, alertname: CoppiceReplicationLagging}
+      - eval_time: 19m
+        alertname: CoppiceReplicationLagging
+        exp_alerts:
+          - exp_labels: {severity: warning, link: offsite, volume: db}
+            exp_annotations:
+              summary: db lags on offsite; 'coppice replication status' says why.
       - {eval_time: 4m, alertname: CoppicePoolFull}
       - eval_time: 10m
         alertname: CoppicePoolFull

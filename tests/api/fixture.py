@@ -84,6 +84,14 @@ class ServerTest(unittest.TestCase):
     def prepare(self):
         """Runs before the server first starts."""
 
+    def make_certificates(self, *names):
+        """Each is self-signed, for 127.0.0.1, in NAME.pem and NAME.key."""
+        for name in names:
+            subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+                            "-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1",
+                            "-keyout", f"{name}.key", "-out", f"{name}.pem"],
+                           cwd=self.folder, check=True, capture_output=True)
+
     def configure(self, more="", pool=""):
         (self.folder / "coppice.yaml").write_text(
             f"pool:\n  devices: [{{path: pool.img, size: 256MiB}}]\n{pool}"

@@ -3,7 +3,6 @@ import http.client
 import json
 import socket
 import ssl
-import subprocess
 import unittest
 
 from fixture import MIB, PATIENCE, SOURCE, TARGET, ServerTest
@@ -133,11 +132,7 @@ class Tls(ServerTest):
     management = "  tls: {cert: server.pem, key: server.key}\n"
 
     def prepare(self):
-        for name in ("server", "stranger"):
-            subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
-                            "-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1",
-                            "-keyout", f"{name}.key", "-out", f"{name}.pem"],
-                           cwd=self.folder, check=True, capture_output=True)
+        self.make_certificates("server", "stranger")
         self.tls = ssl.create_default_context(cafile=self.folder / "server.pem")
 
     def test_clients_reach_only_the_server_that_they_trust(self):

@@ -27,17 +27,29 @@ class Manual(ServerTest):
         self.assertIn("\n  resize ", self.cli("volume", "-h"))
         self.assertEqual(self.cli("--version"), f"coppice {self.api('GET', '/v1/server')['version']}\n")
 
+    def run_example(self, line):
+        """A stream goes to the file that the example names, or comes from it."""
+        command, arrow, name = re.fullmatch(r"([^<>]*)([<>]?) *(.*)", line).groups()
+        if not name.endswith(".stream"):
+            return self.cli(*shlex.split(command))
+        with open(self.folder / name, "wb" if arrow == ">" else "rb") as file:
+            ends = {"stdout": file} if arrow == ">" else {"stdin": file, "stdout": subprocess.PIPE}
+            return self.cli(*shlex.split(command), capture_output=False, stderr=subprocess.PIPE, **ends)
+
     def test_the_examples_work_one_after_another(self):
         (self.folder / "debian.raw").write_bytes(b"x" * MIB)
         (self.folder / "esx.secret").write_text("twelve-to-16\n")
+        self.stop()
+        self.start(f"replication: {{offsite: {{to: 'http://127.0.0.1:{self.port}', token_file: token, volumes: attached, "
+                   "prefix: copy-, every: 1h}}\n")
         session = self.log_in(self.serve_volume("attached"))["id"]
         job = self.cli_json("pool", "gc", "--detach")["id"]
-        examples = re.findall(r"^ +\$ coppice ([^|>\n]*)", self.page(), re.MULTILINE)
+        examples = re.findall(r"^ +\$ coppice ([^|\n]*)", self.page(), re.MULTILINE)
         self.assertGreater(len(examples), 50)
         offline = [line for line in examples if line.startswith(("pool format", "pool check"))]
         for line in examples:
             if line not in offline and not line.startswith("serve"):
-                self.cli(*shlex.split(line.replace("3f9c0a71be42", job).replace("drop 7", f"drop {session}")))
+                self.run_example(line.replace("3f9c0a71be42", job).replace("drop 7", f"drop {session}"))
         self.stop()
         for file in ("pool.img", "second.img"):
             (self.folder / file).unlink()
@@ -54,7 +66,7 @@ class Manual(ServerTest):
     def test_bash_completes_commands_options_and_names(self):
         self.serve_volume("db")
         self.cli("snapshot", "create", "db@monday")
-        for line, words in (("s", ["serve", "session", "snapshot"]), ("--json volume re", ["rename", "resize"]),
+        for line, words in (("s", ["send", "serve", "session", "snapshot"]), ("--json volume re", ["rename", "resize"]),
                             ("volume delete db --k", ["--keep-snapshots"]), ("volume show ", ["db"]),
                             ("-c coppice.yaml rollback d", ["db@"]), ("rollback db@m", ["@monday"]),
                             ("lun map iqn.2026-12.com.example:t", ["test"]), (f"lun map {TARGET} 0 ", ["db"]),

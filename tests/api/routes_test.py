@@ -33,11 +33,24 @@ class Routes(ServerTest):
         self.api("PUT", imports[0] + "/data?offset=512", b"x" * 512)
         self.assertEqual(self.api("POST", imports[0] + "/finish")["size"], 1024)
 
+        receives = ["/v1/receives/" + self.api("POST", "/v1/receives", {"volume": name})["id"] for name in "rs"]
+        self.api("PUT", receives[0] + "/data?offset=0", self.api("GET", "/v1/snapshots/db@a/stream"))
+        self.assertEqual(self.api("GET", "/v1/replicas/r")["partial"]["position"], MIB)
+        self.api("POST", receives[0] + "/finish")
+        self.api("DELETE", receives[1])
+        self.api("POST", "/v1/replicas/r/prune", {"keep": {"last": 1}})
+        self.api("POST", "/v1/volumes/r/promote")
+        self.api("POST", "/v1/volumes/r/demote")
+        self.configure(f"replication: {{own: {{to: 'http://127.0.0.1:{self.port}', token_file: token, volumes: new, "
+                       "prefix: copy-, every: 1h}}\n")
+
         self.job("/v1/snapshots/db@a/erase")
         self.job("/v1/pool/grow", {"size": "300M"})
         self.job("/v1/pool/devices", {"path": str(self.folder / "second.img"), "size": "64M"})
         for target in ("/v1/pool/gc", "/v1/pool/compact", "/v1/config/reload"):
             self.job(target)
+        wait_until(lambda: [link for link in self.api("GET", "/v1/replication") if link["replicated"]])
+        self.api("POST", "/v1/replication/own/run")
         last = self.api("GET", "/v1/jobs")[-1]["id"]
         self.assertEqual(self.api("POST", f"/v1/jobs/{last}/cancel"), self.api("GET", f"/v1/jobs/{last}"))
         for target in (export, imports[1], "/v1/volumes/db/reservations", f"/v1/targets/{TARGET}/luns/5",

@@ -31,6 +31,8 @@ targets:
   {TARGET}:
     chap: {{user: a, secret: b, mutual: {{user: c, secret: d}}}}
     luns: {{"0": {{volume: db@monday}}}}
+replication:
+  offsite: {{to: "https://backup:8260", token_file: esx.secret, volumes: [db], every: 15m, keep: 8}}
 """)
 
 
@@ -68,6 +70,7 @@ def edited(path, key, value=None):
 class SchemaTest(unittest.TestCase):
     def setUp(self):
         self.folder = pathlib.Path(self.enterContext(tempfile.TemporaryDirectory()))
+        (self.folder / "esx.secret").write_text("twelve-to-16\n")
         self.maps = list(maps(SAMPLE, SCHEMA))
 
     def check(self, text):
@@ -120,7 +123,6 @@ class SchemaTest(unittest.TestCase):
     def test_the_examples_in_the_manual_are_valid(self):
         examples = re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)
         self.assertTrue(examples)
-        (self.folder / "esx.secret").write_text("twelve-to-16\n")
         for example in examples:
             self.assertEqual(self.check(example).stderr, "")
             self.assertTrue(self.agreed(json.loads(json.dumps(yaml.safe_load(example)))))

@@ -305,5 +305,39 @@ TEST_F(File, RandomDamageIsAcceptedOrRefusedWithALine) {
   }
 }
 
+TEST_F(File, CephFailoverAndScrubbingAreRead) {
+  const PoolSettings pool =
+      good(
+          "pool:\n  devices: {rbd: fast/disk, ceph_conf: /c.conf, ceph_user: client.san, size: 1G}\n"
+          "  failover: {lease: 3s, port_group: 2}\n  scrub: {every: Never, bandwidth: 1M/s}\n")
+          .pool;
+  EXPECT_EQ(pool.devices.at(0).rbd, (RbdSettings{"fast", "disk", "/c.conf", "san"}));
+  EXPECT_EQ(pool.failover->lease, std::chrono::seconds(3));
+  EXPECT_EQ(pool.failover->port_group, 2);
+  EXPECT_EQ(pool.scrub, (ScrubSettings{{}, kMiB}));
+  EXPECT_THAT(complaint("pool: {devices: {rbd: disk, ceph_conf: c}}"), HasSubstr("a Ceph pool and an image"));
+}
+
+TEST_F(File, ALinkIsReadAndNeverLeaksItsToken) {
+  const auto link = [](const std::string& to, const std::string& more = "") {
+    return kPool + "replication:\n  a: {to: '" + to + "', token_file: scout.secret, volumes: db, every: 15m" + more +
+           "}\n";
+  };
+  const LinkSettings expected{
+      "a", "https://backup:8260", "scout's secret ", "", {"db"}, "x-", std::chrono::minutes(15), kMiB, {.last = 3}};
+  EXPECT_THAT(good(link("HTTPS://backup:8260/", ", prefix: x-, bandwidth: 1M, keep: 3")).replication,
+              ElementsAre(expected));
+  EXPECT_EQ(complaint(link("http://[::1]:8260")), "accepted");
+  EXPECT_THAT(complaint(link("http://192.0.2.7:8260")), HasSubstr("in the clear"));
+  for (const char* to : {"backup:8260", "https://", "https://backup/v1", "ftp://backup", "https://me:hunter2@backup"}) {
+    EXPECT_THAT(complaint(link(to)), ::testing::AllOf(HasSubstr("as in https://"), Not(HasSubstr("hunter2")))) << to;
+  }
+  EXPECT_THAT(complaint(link("https://b", ", ca_file: scout.secret")), HasSubstr("no certificate"));
+  EXPECT_THAT(complaint(link("https://b", ", prefix: a/")), HasSubstr("a bad name"));
+  EXPECT_THAT(
+      complaint(link("https://b") + "  b: {to: 'https://b', token_file: scout.secret, volumes: db, every: 1h}\n"),
+      HasSubstr("another link fills db"));
+}
+
 }  // namespace
 }  // namespace coppice::config

@@ -197,6 +197,27 @@ class ActionsTest(PageTest):
         self.sees("#target-list", "from the file")
         self.assertEqual(self.texts("#target-list button"), ["db"])
 
+    def test_replication_shows_its_lag_and_a_replica_is_promoted(self):
+        self.stop()
+        self.start("volumes: {db: {size: 1M}}\nreplication: {offsite: {token_file: token, volumes: db, prefix: copy-, "
+                   f"every: 1h, to: 'http://127.0.0.1:{self.port}'}}}}\n")
+        self.sign_in()
+        self.click("nav", "Replication")
+        self.sees("#replication-list", "copy-db on http://127.0.0.1", " s\tIdle")
+        self.assertEqual(self.texts("#replication-alarm"), [])
+
+        self.click("nav", "Volumes")
+        self.select("copy-db")
+        self.sees("#details", "Read-only until it is promoted")
+        self.click("#details", "Promote")
+        self.confirm("Promote", "Promoted copy-db.")
+        self.assertFalse(self.api("GET", "/v1/volumes/copy-db")["replica"])
+        self.cli("replication", "run", "offsite")
+        self.sees("#replication-alarm", "failing for 1 volume")
+        self.click("nav", "Replication")
+        self.sees("#replication-list", "copy-db is not a replica")
+        self.photograph("replication")
+
     def test_ending_a_session_and_deleting_a_target(self):
         session = self.log_in(self.serve_volume("db"))
         self.sign_in()

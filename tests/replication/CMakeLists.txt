@@ -1,0 +1,1 @@
+coppice_test(replication_test coppice_server coppice_test_support)

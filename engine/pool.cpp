@@ -131,7 +131,7 @@ Task<Result<std::unique_ptr<Pool>>> Pool::open(Devices devices, OpenOptions opti
     static_cast<void>(secured);  // A full pool opens all the same.
     const Status stored = co_await run_checkpoint(store, parts->maintenance.collector(), lock);
     co_await store.journal.quiesce(lock);
-    CO_TRY(stored);
+    if (!stored) co_return blame_map(store, stored.error());
     {
       const Unlocked unlocked(lock);
       co_await wipe_journal_pages(store.blocks, store.superblock, recovered->unreadable_journal);

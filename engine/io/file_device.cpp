@@ -85,7 +85,7 @@ class FileDevice final : public Device {
       IoQueue::Request request(IoQueue::here(io_uring_), Kind::kRead, uncached_, first, memory);
       const std::int64_t moved = co_await request;
       if (moved == static_cast<std::int64_t>(pages.size())) {
-        std::ranges::copy(pages.bytes().subspan(offset - first, into.size()), into.begin());
+        std::memcpy(into.data(), pages.data() + (offset - first), into.size());
         co_return {};
       }
       if (moved != -EINVAL && moved != -EINTR && moved != -EAGAIN)
@@ -171,7 +171,7 @@ class FileDevice final : public Device {
   Task<Status> read_through_buffer(std::uint64_t offset, Bytes into) {
     const Buffer buffer(into.size());
     CO_TRY(co_await transfer(Kind::kRead, offset, buffer.bytes()));
-    std::ranges::copy(buffer.bytes(), into.begin());
+    std::memcpy(into.data(), buffer.data(), into.size());
     co_return {};
   }
 

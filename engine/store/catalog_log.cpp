@@ -140,8 +140,9 @@ Buffer CatalogLog::append(const Entries& changes, const Runs& runs, Superblock& 
     rest.remove_prefix(piece.size());
     header.length = piece.size();
     const Bytes block = buffer.bytes().subspan(at * blocks_.size(), blocks_.size());
-    std::ranges::copy(to_bytes(piece), std::ranges::copy(bytes_of(header), block.begin()).out);
-    std::ranges::copy(block, buffer.data() + (count + at) * blocks_.size());
+    std::memcpy(block.data(), &header, sizeof header);
+    std::memcpy(block.data() + sizeof header, piece.data(), piece.size());
+    std::memcpy(buffer.data() + (count + at) * blocks_.size(), block.data(), block.size());
     superblock.catalog = {{U48(raw(places[at])), U48(raw(places[count + at]))},
                           U32(blocks_.checksum().of_block(block, Salt::kCatalog))};
     segments_.back().links.push_back(superblock.catalog);
@@ -165,7 +166,7 @@ Task<Status> CatalogLog::read_block(const CatalogLink& link, Bytes into) {
   if (!second_read)
     co_return Error(second_read.error().code,
                     "both copies of a catalogue block are lost: " + second_read.error().message);
-  std::ranges::copy(other.bytes(), into.begin());
+  std::memcpy(into.data(), other.data(), into.size());
   co_return {};
 }
 

@@ -91,7 +91,7 @@ Task<Status> DataPath::read_unaligned(DiskId disk, std::uint64_t offset, Bytes i
   const Range range{offset, into.size()};
   const Buffer buffer(round_up(offset % block_size + into.size(), block_size));
   CO_TRY(co_await read_blocks(disk, range, offset / block_size, buffer.bytes(), nullptr));
-  std::ranges::copy(buffer.bytes().subspan(offset % block_size, into.size()), into.begin());
+  std::memcpy(into.data(), buffer.data() + offset % block_size, into.size());
   co_return {};
 }
 
@@ -147,7 +147,7 @@ Task<Status> DataPath::write_blocks(DiskId volume, std::uint64_t offset, ConstBy
 Task<Status> DataPath::write_unaligned(DiskId volume, std::uint64_t offset, ConstBytes data, Durability durability) {
   const Range range{offset, data.size()};
   const std::function<bool(Bytes)> fill = [data](Bytes bytes) {
-    std::ranges::copy(data, bytes.begin());
+    std::memcpy(bytes.data(), data.data(), data.size());
     return true;
   };
   CO_TRY(co_await rewrite(volume, range, fill, true, durability));

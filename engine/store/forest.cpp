@@ -46,7 +46,7 @@ std::optional<Miss> Forest::lookup(const Root& root, std::uint64_t position, std
     if (leaf.empty()) {
       std::fill_n(found.begin(), count, Pointer());
     } else {
-      std::ranges::copy(leaf.subspan(first, count), found.begin());
+      std::copy_n(&leaf[first], count, found.data());
     }
     found = found.subspan(count);
     position += count;

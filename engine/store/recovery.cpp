@@ -12,12 +12,6 @@ namespace {
 
 Error nonsense(std::string_view what) { return {ErrorCode::kCorrupt, fmt::format("the {} makes no sense", what)}; }
 
-Error with_advice(const Error& error) {
-  return {
-      error.code,
-      error.message + "; to go on without what is lost, open the pool read-only, or run `coppice pool check --repair`"};
-}
-
 // Notes damage that costs no data. Opening for writing mends it, by the end of the first checkpoint.
 void note_harmless(Store& store, const std::string& what) {
   store.blocks.log(Severity::kWarning, what);
@@ -59,6 +53,8 @@ class Replay {
       note_harmless(store_, "an unused part of the journal cannot be read");
     std::vector<JournalFrame>& frames = contents.frames;
     const std::uint64_t next_sequence = store_.superblock.replay_from.sequence + frames.size();
+
+    if (store_.options.read_only && !frames.empty()) co_await lend_leaked_blocks(store_, lock);
 
     // All the blocks that records name are claimed before applying any record takes a block for a node.
     for (std::size_t at = 0; at < frames.size(); ++at) {
@@ -243,6 +239,18 @@ class Replay {
 
 }  // namespace
 
+Error with_advice(const Error& error) {
+  return {
+      error.code,
+      error.message + "; to go on without what is lost, open the pool read-only, or run `coppice pool check --repair`"};
+}
+
+Error blame_map(const Store& store, const Error& error) {
+  if (store.space.damaged_maps() == 0) return error;
+  return {ErrorCode::kCorrupt,
+          error.message + "; the allocation map is damaged, and `coppice pool check --repair` rebuilds it"};
+}
+
 Task<Result<Recovered>> recover(Devices devices, OpenOptions options) {
   const Result<Assembly> assembly = co_await assemble(std::move(devices), options);
   CO_TRY(assembly);
@@ -256,7 +264,8 @@ Task<Result<Recovered>> recover(Devices devices, OpenOptions options) {
     Lock lock(store->mutex);
     if (store->options.repair) CO_TRY(co_await rebuild(*store, lock));
     Replay replay(*store);
-    CO_TRY(co_await replay.run(lock, contents));
+    const Status replayed = co_await replay.run(lock, contents);
+    if (!replayed) co_return blame_map(*store, replayed.error());
   }
   Recovered recovered{std::move(store), std::move(contents.unreadable)};
   co_return std::move(recovered);

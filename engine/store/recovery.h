@@ -15,4 +15,9 @@ struct Recovered {
 // result needs a checkpoint before anything is journalled.
 Task<Result<Recovered>> recover(Devices devices, OpenOptions options);
 
+// `error` with what to do about it: for damage that only a repair may give up,
+Error with_advice(const Error& error);
+// and for any failure to open that a damaged allocation map may have caused.
+Error blame_map(const Store& store, const Error& error);
+
 }  // namespace coppice::engine

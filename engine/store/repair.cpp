@@ -53,6 +53,16 @@ Task<> correct_map(Store& store, Lock& lock, BlockSet& wrong, bool used) {
 
 }  // namespace
 
+Task<> lend_leaked_blocks(Store& store, Lock& lock) {
+  if (store.space.backed() < store.space.capacity()) co_return;
+  const std::function<void(BlockNo)> ignore = [](BlockNo /*block*/) {};
+  co_await store.space.for_each_stored(lock, ignore);
+  if (store.space.damaged_maps() == 0) co_return;
+  const Progress silent;
+  Result<Census> census = co_await take_census(store, lock, Reach::kNodes, silent);
+  co_await correct_map(store, lock, census->leaked, false);
+}
+
 Task<Status> rebuild(Store& store, Lock& lock) {
   Result<Census> census = co_await bury_bad_nodes(store, lock);
   if (!census) co_return Error(census.error().code, "cannot repair the pool: " + census.error().message);

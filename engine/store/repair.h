@@ -11,4 +11,7 @@ namespace coppice::engine {
 // free. So the loss stays on record however the repair ends, and the node cannot come back to point at reused blocks.
 Task<Status> rebuild(Store& store, Lock& lock);
 
+// Replay needs blocks for nodes, even in memory. If damaged bitmaps have left a read-only store few, this finds more.
+Task<> lend_leaked_blocks(Store& store, Lock& lock);
+
 }  // namespace coppice::engine

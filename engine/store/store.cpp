@@ -71,6 +71,7 @@ Task<Status> Store::fetch(Lock& lock, const Version& version, std::uint64_t posi
 Task<Status> Store::fetch_to_change(Lock& lock, const Version& head, std::uint64_t position, Miss miss, Pins& pins) {
   const Status fetched = co_await fetch(lock, head, position, miss, pins);
   if (fetched || fetched.error().code != ErrorCode::kCorrupt) co_return fetched;
+  if (miss.level > 1) co_return fetched;
   blocks.log(Severity::kError, fetched.error().message + "; what lay below it is lost until it is written again");
   cache.give_up(miss);
   co_return {};

@@ -39,7 +39,8 @@ struct Store {
 
   // Loads a node of `version`, and names the version in an error.
   Task<Status> fetch(Lock& lock, const Version& version, std::uint64_t position, Miss miss, Pins& pins);
-  // Likewise, to change what lies below it. One that fails its checksum is given up, and the rest below it is lost.
+  // Likewise, to change what lies below it. A leaf that fails its checksum is given up, and the rest below it is
+  // lost. A higher node stands for too much to be given up by anything but a repair.
   Task<Status> fetch_to_change(Lock& lock, const Version& head, std::uint64_t position, Miss miss, Pins& pins);
 
   // Whether a change whose record takes so many bytes must wait for a checkpoint to catch up.

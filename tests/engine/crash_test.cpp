@@ -1,9 +1,9 @@
 #include <gtest/gtest.h>
 
-#include <cstdlib>
 #include <iostream>
 
 #include "tests/engine/history/history.h"
+#include "tests/engine/setting.h"
 
 namespace coppice::testing {
 namespace {
@@ -14,11 +14,6 @@ constexpr std::uint64_t kSeedsPerShard = 4;
 #else
 constexpr std::uint64_t kSeedsPerShard = 75;
 #endif
-
-std::uint64_t setting(const char* name, std::uint64_t otherwise) {
-  const char* text = std::getenv(name);
-  return text != nullptr ? std::stoull(text) : otherwise;
-}
 
 class Crash : public ::testing::TestWithParam<int> {};
 

@@ -1,39 +1,26 @@
 // Damaged and failing devices.
 #include "engine/format/checksum.h"
 #include "engine/format/layout.h"
-#include "tests/engine/pool_fixture.h"
+#include "tests/engine/damage_fixture.h"
 
 namespace coppice::testing {
 namespace {
 
 using namespace engine;
-using ::testing::Contains;
-using ::testing::HasSubstr;
-using Call = SimProcess::Call;
 
-class Damage : public PoolTest {
+class Damage : public DamageTest {
  protected:
-  // Where the operation writes, superblocks and journal apart.
-  std::vector<std::uint64_t> blocks_written(const std::function<void()>& operation) {
-    std::vector<std::uint64_t> offsets;
-    const std::uint64_t data_start = kHeaderArea + pool->status().journal_size;
-    process->fails = [&](Call call, std::uint64_t offset) {
-      if (call == Call::kWrite && offset >= data_start) offsets.push_back(offset);
-      return false;
-    };
-    operation();
-    process->fails = nullptr;
-    return offsets;
-  }
-
-  std::vector<std::string> check_offline() {
-    options.read_only = true;
-    reopen();
-    std::vector<std::string> problems = must(pool->check()).problems;
-    EXPECT_EQ(process->bytes_written, 0);
-    close();
-    options.read_only = false;
-    return problems;
+  void edit_superblock(const std::function<void(SuperblockHeader&)>& edit) {
+    for (const std::uint64_t offset : kSuperblockOffsets) {
+      std::array<std::byte, kPageSize> page{};
+      disks[0]->read(offset, page);
+      auto header = load<SuperblockHeader>(page);
+      edit(header);
+      std::memcpy(page.data(), &header, sizeof header);
+      header.checksum = Checksum(0).wide(std::span(page).first(header.length.value()).subspan(16));
+      std::memcpy(page.data(), &header, sizeof header);
+      disks[0]->write(offset, page);
+    }
   }
 };
 
@@ -72,6 +59,45 @@ TEST_F(Damage, ABadNodeCostsOnlyWhatIsBelowIt) {
   must(pool->remove(disk));
   must(pool->collect());
   EXPECT_EQ(must(pool->check()).leaked_blocks, 256);
+}
+
+TEST_F(Damage, WritingBelowABadLeafHealsWhatIsWrittenAndLeavesTheRestAnError) {
+  const DiskId disk = create("disk");
+  write(disk, 0, 2 * kMiB, 'a');
+  const DiskId snap = snapshot(disk, "snap");
+  close();
+  disks[0]->flip_bit(node_above('a', 1));
+  reopen();
+
+  write(disk, kBlock, kBlock, 'b');
+  must(pool->unmap(disk, {2 * kBlock, kBlock}, Durability::kPowerCut));
+  cut_power_and_reopen();
+  EXPECT_TRUE(holds(disk, kBlock, kBlock, 'b'));
+  EXPECT_TRUE(holds(disk, 2 * kBlock, kBlock, '\0'));
+  EXPECT_THAT(refusal(try_read(disk, 0, kBlock)).message, HasSubstr("disk, offset 0: the data was lost"));
+  EXPECT_EQ(refusal(try_write(disk, 0, 512, 'p')).code, ErrorCode::kCorrupt);
+  EXPECT_EQ(listing(must(pool->scrub()).damaged), "disk 0+4096 12288+1036288; disk@snap 0+1048576");
+  EXPECT_EQ(must(pool->diff(DiskId::kNone, disk, {0, kMiB}, 1)).at(0), (Extent{0, 2 * kBlock, false}));
+
+  write(disk, 0, kMiB, 'c');
+  must(pool->remove(snap));
+  must(pool->collect());
+  EXPECT_EQ(listing(must(pool->scrub()).damaged), "");
+  EXPECT_TRUE(repair().sound());
+}
+
+TEST_F(Damage, NoWriteGivesUpMoreThanALeaf) {
+  const DiskId disk = create("disk");
+  write(disk, 0, 2 * kMiB, 'a');
+  close();
+  const std::uint64_t root = node_above('a', 2);
+  disks[0]->flip_bit(root);
+  reopen();
+  EXPECT_EQ(refusal(try_write(disk, 0, kMiB, 'b')).code, ErrorCode::kCorrupt);
+  EXPECT_EQ(refusal(pool->unmap(disk, {0, kMiB}, Durability::kPowerCut)).code, ErrorCode::kCorrupt);
+
+  disks[0]->flip_bit(root);  // As when the other leg of a mirror answers.
+  EXPECT_TRUE(holds(disk, 0, 2 * kMiB, 'a'));
 }
 
 TEST_F(Damage, ReplayGoesPastABadNode) {
@@ -155,6 +181,34 @@ TEST_F(Damage, AFlushedRecordThatRotsIsReportedAndNotDropped) {
   EXPECT_THAT(open().error().message, HasSubstr("the journal is damaged"));
 }
 
+TEST_F(Damage, AnUnreadableSectorOfTheJournalMattersOnlyIfItMayHoldAFrame) {
+  start(16 * kMiB, {.journal_size = 128 * kKiB});
+  const DiskId disk = create("disk");
+  must(try_write(disk, 0, kBlock, 'a', Durability::kPowerCut));
+  kill();
+  const SimDisk before = *disks[0];
+  std::size_t refused = 0;
+  for (std::uint64_t sector = kHeaderArea; sector < kHeaderArea + 128 * kKiB; sector += SimDisk::kSector) {
+    *disks[0] = before;
+    disks[0]->break_sector(sector);
+    if (const Status opened = open(); !opened) {
+      EXPECT_THAT(opened.error().message, HasSubstr("pool check --repair"));
+      ++refused;
+      continue;
+    }
+    EXPECT_TRUE(holds(disk, 0, kBlock, 'a'));
+    EXPECT_TRUE(disks[0]->readable(sector, SimDisk::kSector));
+    kill();
+  }
+  EXPECT_THAT(refused, ::testing::AllOf(::testing::Ge(2), ::testing::Le(17)));  // Two pages, and the start of a third.
+}
+
+TEST_F(Damage, TheCopiesOfACatalogueBlockLieApart) {
+  create("disk");
+  const std::vector<std::uint64_t> written = blocks_written([&] { must(pool->checkpoint()); });
+  EXPECT_GT(written.back() - written.at(written.size() - 2), kMiB);
+}
+
 TEST_F(Damage, AFailedFlushTurnsThePoolReadOnly) {
   const DiskId disk = create("disk");
   write(disk, 0, kBlock, 'a');
@@ -182,17 +236,28 @@ TEST_F(Damage, AFailedDataWriteFailsAlone) {
 
 TEST_F(Damage, APoolOfANewerFormatIsRefusedUntouched) {
   close();
-  std::array<std::byte, kPageSize> page{};
-  disks[0]->read(kSuperblockOffsets[1], page);
-  auto header = load<SuperblockHeader>(page);
-  header.format_version = kFormatVersion + 1;
-  std::memcpy(page.data(), &header, sizeof header);
-  header.checksum = Checksum(0).wide(std::span(page).first(header.length.value()).subspan(16));
-  std::memcpy(page.data(), &header, sizeof header);
-  disks[0]->write(kSuperblockOffsets[1], page);
+  edit_superblock([](SuperblockHeader& header) { header.format_version = kFormatVersion + 1; });
+  for (const OpenOptions& how : {OpenOptions(), OpenOptions{.read_only = true}, OpenOptions{.repair = true}}) {
+    options = how;
+    EXPECT_EQ(open().error().code, ErrorCode::kUnsupported);
+    EXPECT_EQ(process->bytes_written, 0);
+  }
+}
 
+TEST_F(Damage, APoolWithAnUnknownWritingFeatureCanOnlyBeRead) {
+  const DiskId disk = create("disk");
+  write(disk, 0, kBlock, 'a');
+  close();
+  edit_superblock([](SuperblockHeader& header) { header.writing_features = 1ULL << 63; });
   EXPECT_EQ(open().error().code, ErrorCode::kUnsupported);
   EXPECT_EQ(process->bytes_written, 0);
+  options.read_only = true;
+  reopen();
+  EXPECT_TRUE(holds(disk, 0, kBlock, 'a'));
+
+  close();
+  edit_superblock([](SuperblockHeader& header) { header.required_features = 1ULL << 63; });
+  EXPECT_EQ(open().error().code, ErrorCode::kUnsupported);
 }
 
 }  // namespace

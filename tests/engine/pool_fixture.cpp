@@ -26,6 +26,7 @@ void PoolTest::TearDown() {
 void PoolTest::start(std::uint64_t size, FormatOptions format) {
   if (pool) close();
   disks = {std::make_shared<SimDisk>("first", size)};
+  block_size = format.block_size;
   must(Pool::format({attach(std::make_shared<SimProcess>(random), disks[0])}, format));
   ASSERT_TRUE(open());
 }

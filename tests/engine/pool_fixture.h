@@ -68,6 +68,7 @@ class PoolTest : public ::testing::Test {
   std::shared_ptr<SimProcess> process;
   engine::OpenOptions options;
   std::unique_ptr<engine::Pool> pool;
+  std::uint32_t block_size = 0;
   bool expect_sound = true;
 };
 

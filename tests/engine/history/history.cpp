@@ -11,33 +11,6 @@ using namespace engine;
 constexpr int kLives = 8;
 constexpr std::size_t kLongestRead = 256;
 
-// Everything about a disk but its contents.
-std::string outline(const std::string& name, const ModelDisk& disk) {
-  if (disk.deleted) return name;
-  std::string text = fmt::format("{} {} {} {}", name, disk.size, disk.thick, disk.masks.empty());
-  for (const TextMap* map : {&disk.labels, &disk.properties}) {
-    for (const auto& [key, value] : *map) text += fmt::format(" {}={}", key, value);
-  }
-  return text;
-}
-
-std::set<std::string> outline(const Model& model) {
-  std::set<std::string> lines;
-  for (const auto& [name, disk] : model) lines.insert(outline(name, disk));
-  return lines;
-}
-
-std::set<std::string> outline(const Pool& pool) {
-  std::set<std::string> lines;
-  for (const std::vector<DiskInfo>& list : {pool.volumes(), pool.snapshots(DiskId::kNone)}) {
-    for (const DiskInfo& info : list) {
-      lines.insert(outline(info.name, {info.size, info.sector_size, info.thick, info.deleted, info.masks, info.labels,
-                                       pool.properties(info.id, "")}));
-    }
-  }
-  return lines;
-}
-
 class History {
  public:
   History(std::uint64_t seed, Flushes flushes) : world_(seed), flushes_(flushes) {}
@@ -89,9 +62,7 @@ class History {
     while (world_.result.fault.empty()) {
       OpenOptions options{.cache_size = random.of<std::uint64_t>({0, 200, 5000}) * world_.block_size,
                           .journal_mode = random.one_in(2) ? JournalMode::kOrdered : JournalMode::kWriteback};
-      options.open_member = [this](const std::string& name) -> Result<std::shared_ptr<Device>> {
-        return attach(world_.process, *std::ranges::find(world_.disks, name, &SimDisk::name));
-      };
+      options.open_member = member_opener(world_);
       const Devices devices = start_process();
       world_.process->ignores_flushes = flushes_ == Flushes::kIgnored;
       if (random.one_in(2)) world_.process->steps_left = 1 + random.below(random.of<std::uint64_t>({40, 120, 400}));
@@ -123,6 +94,7 @@ class History {
     std::vector<Task<>> tasks;
     tasks.push_back(run_management(world_, 40));
     for (std::uint64_t count = 1 + random.below(6); count > 0; --count) tasks.push_back(run_io(world_, 150));
+    if (random.one_in(3)) tasks.push_back(run_scrubs(world_, 3));
     for (Task<>& task : tasks) run(std::move(task));
   }
 

@@ -1,5 +1,7 @@
 #include "tests/engine/history/model.h"
 
+#include <isa-l/crc.h>
+
 namespace coppice::testing {
 namespace {
 
@@ -10,6 +12,9 @@ Words words_of(std::uint64_t sector, Stamp stamp) {
   if (stamp == 0) return words;
   words[0] = stamp;
   for (std::size_t at = 1; at < words.size(); ++at) words[at] = (stamp << 40 ^ sector) + at * 0x9e3779b97f4a7c15;
+  auto* bytes = reinterpret_cast<unsigned char*>(words.data());
+  const std::uint32_t crc = crc32_iscsi(bytes, kModelSector - sizeof crc, 0);
+  std::memcpy(bytes + kModelSector - sizeof crc, &crc, sizeof crc);
   return words;
 }
 

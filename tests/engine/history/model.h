@@ -11,7 +11,8 @@ namespace coppice::testing {
 
 inline constexpr std::uint64_t kModelSector = 512;
 
-// Each write has a number, from which the bytes of its sectors follow. Zero stands for zeros.
+// Each write has a number, from which the bytes of its sectors follow. Zero stands for zeros. Each sector
+// ends in its own CRC32C, as some of ext4's blocks do, so that by that checksum all blocks would look alike.
 using Stamp = std::uint64_t;
 void stamp_sectors(Bytes sectors, std::uint64_t first_sector, Stamp stamp);
 // Nothing if the bytes are no write's for this sector.

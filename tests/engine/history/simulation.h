@@ -7,6 +7,7 @@
 #include <map>
 #include <memory>
 #include <random>
+#include <set>
 #include <unordered_map>
 #include <vector>
 
@@ -66,14 +67,21 @@ class SimDisk {
 
   SimDisk(std::string disk_name, std::uint64_t disk_size) : name(std::move(disk_name)), size(disk_size) {}
 
-  void read(std::uint64_t offset, Bytes into) const;
+  void read(std::uint64_t offset, Bytes into, bool past_the_cache = false) const;
   void write(std::uint64_t offset, ConstBytes data);
   std::uint64_t clock() const { return clock_; }
   // Makes durable what was written up to that clock.
   void flush(std::uint64_t until);
   // Each sector keeps its flushed contents or any that were written since, by itself.
   void cut_power(Random& random);
+  // As Linux does after a failed flush: what was not durable can still be read, but will never reach the medium.
+  void forget_writes();
   void flip_bit(std::uint64_t offset);
+  // The sector fails every read until it is written.
+  void break_sector(std::uint64_t offset) { broken_.insert(round_down(offset, kSector)); }
+  bool readable(std::uint64_t offset, std::size_t size) const;
+  // Changes the medium behind the cache's back, which goes on showing what was there.
+  void flip_bit_below_cache(std::uint64_t offset);
   // Where the disk holds these bytes at the start of a sector.
   std::vector<std::uint64_t> find(ConstBytes bytes) const;
 
@@ -96,8 +104,42 @@ class SimDisk {
 
   std::unordered_map<std::uint64_t, Sector> medium_;
   std::map<std::uint64_t, std::vector<Cached>> cached_;
+  std::map<std::uint64_t, Sector> only_cached_;
+  std::set<std::uint64_t> broken_;
   std::map<std::uint64_t, std::uint64_t> reserved_;  // Start to end.
   std::uint64_t clock_ = 0;
+};
+
+enum class Fault : std::uint8_t {
+  // Of a read. The first four pass.
+  kFailedRead,
+  kShortRead,
+  kFlippedRead,
+  kMisdirectedRead,
+  kBadSector,
+  kRottenBit,
+  // Of a write. The first three are reported.
+  kFailedWrite,
+  kShortWrite,
+  kWriteWithoutSpace,
+  kFlippedWrite,
+  kLostWrite,
+  kMisdirectedWrite,
+  kFailedFlush,
+  // Of a call that reserves, primes, discards or grows.
+  kNoSpace,
+  kFailedUpkeep,
+};
+
+// One fault, which strikes after so many calls of the kind that it can.
+struct FaultPlan {
+  FaultPlan(Fault what, std::uint64_t calls) : fault(what), calls_left(calls), dice(calls) {}
+
+  Fault fault;
+  std::uint64_t calls_left;
+  Random dice;  // Its own, so that the history is the same up to the fault.
+  bool struck = false;
+  std::vector<std::uint64_t> written;  // Where on the first disk, for a call to go astray to.
 };
 
 // One process's view of the disks. Once it is dead, every call fails and changes nothing.
@@ -111,6 +153,7 @@ struct SimProcess {
   std::uint64_t steps_left = UINT64_MAX;  // A call takes two. The process dies at the last.
   // Asked of each call as it starts: should it fail?
   std::function<bool(Call, std::uint64_t offset)> fails;
+  FaultPlan* plan = nullptr;
   bool ignores_flushes = false;
 
   std::uint64_t reads = 0;

@@ -12,6 +12,16 @@ constexpr std::size_t kMostDisks = 10;
 
 std::string volume_of(const std::string& name) { return name.substr(0, name.find('@')); }
 
+// Everything about a disk but its contents.
+std::string outline(const std::string& name, const ModelDisk& disk) {
+  if (disk.deleted) return name;
+  std::string text = fmt::format("{} {} {} {}", name, disk.size, disk.thick, disk.masks.empty());
+  for (const TextMap* map : {&disk.labels, &disk.properties}) {
+    for (const auto& [key, value] : *map) text += fmt::format(" {}={}", key, value);
+  }
+  return text;
+}
+
 Range pick_range(World& world, const ModelDisk& disk) {
   Random& random = world.random;
   const std::uint64_t unit = random.one_in(4) ? disk.sector_size : std::max(disk.sector_size, world.block_size);
@@ -19,7 +29,8 @@ Range pick_range(World& world, const ModelDisk& disk) {
   const auto base = random.of<std::uint64_t>({0, 0, 0, 0, (disk.size - window) / 2, disk.size - window});
   const std::uint64_t offset = round_down(base + random.below(window), unit);
   std::uint64_t length = unit * (1 + random.below(unit > 4096 ? 2 : random.of<std::uint64_t>({1, 1, 4, 16})));
-  if (random.one_in(150)) length = round_up(1 + random.below(kMaxAtomicWrite * 5 / 4), unit);
+  if (random.one_in(150) && world.span >= 256 * kKiB)
+    length = round_up(1 + random.below(kMaxAtomicWrite * 5 / 4), unit);
   return {offset, std::min(length, disk.size - offset)};
 }
 
@@ -60,7 +71,7 @@ Task<> change_data(World& world, const std::string& name, Range range) {
   }
   if (world.worked(status, unmap ? "unmap" : "write", !thick)) {
     world.model[name].acknowledge(range, began, ++world.clock, durable);
-  } else if (!world.process->dead && !unmap && range.length <= kMaxAtomicWrite) {
+  } else if (!world.in_doubt() && !unmap && range.length <= kMaxAtomicWrite) {
     world.model[name].withdraw(range, began);
   }
 }
@@ -71,7 +82,7 @@ Task<> check_masked(World& world, const std::string& name, Range range, bool rea
       reading ? world.pool->read(world.id(name), range.offset, buffer.bytes())
               : world.pool->write(world.id(name), range.offset, buffer.bytes(), Durability::kPowerCut);
   const Status status = co_await call;
-  if (world.running() && (status || status.error().code != ErrorCode::kMasked))
+  if (world.running() && !world.in_doubt() && (status || status.error().code != ErrorCode::kMasked))
     world.fault("a mask let a call through");
 }
 
@@ -124,6 +135,7 @@ std::vector<std::string> snapshots_of(const Model& model, const std::string& vol
 Operation create(World& world, const std::string& source) {
   VolumeSpec spec{.name = fmt::format("v{}", ++world.names), .sector_size = world.random.one_in(4) ? 4096U : 512U};
   spec.size = world.random.of<std::uint64_t>({world.span / 4, world.span, world.span + 4096, kGiB, kMaxVolumeSize / 2});
+  spec.size = std::min(spec.size, world.largest_volume);
   if (!source.empty()) {
     const ModelDisk& origin = world.model[source];
     spec.size = world.random.one_in(3) ? std::max(spec.size, origin.size) : origin.size;
@@ -143,15 +155,24 @@ Operation create(World& world, const std::string& source) {
   return {"create", {}, call, effect};
 }
 
-// Fills a volume that appears only once it is whole.
-Task<Status> fill_and_publish(World& world, VolumeSpec spec, Range range, Stamp stamp) {
+// Makes a provisional volume and writes to it, or leaves none.
+Task<Result<DiskId>> fill(World& world, DiskId source, VolumeSpec spec, Range range, Stamp stamp) {
   const Buffer buffer(range.length);
   stamp_sectors(buffer.bytes(), range.offset / kModelSector, stamp);
-  const Result<DiskId> made = co_await world.pool->create_volume(std::move(spec));
+  const Result<DiskId> made = co_await world.pool->clone(source, std::move(spec));
   CO_TRY(made);
-  Status status = co_await world.pool->write(*made, range.offset, buffer.bytes(), Durability::kProcessCrash);
+  const Status status = co_await world.pool->write(*made, range.offset, buffer.bytes(), Durability::kProcessCrash);
+  if (!status) CO_TRY(co_await world.pool->remove(*made));
+  CO_TRY(status);
+  co_return made;
+}
+
+// Fills a volume that appears only once it is whole.
+Task<Status> fill_and_publish(World& world, VolumeSpec spec, Range range, Stamp stamp) {
+  const Result<DiskId> made = co_await fill(world, DiskId::kNone, std::move(spec), range, stamp);
+  CO_TRY(made);
   const VolumeChange publish{.publish = true};
-  if (status) status = co_await world.pool->change_volume(*made, publish);
+  const Status status = co_await world.pool->change_volume(*made, publish);
   if (!status) CO_TRY(co_await world.pool->remove(*made));
   co_return status;
 }
@@ -164,6 +185,36 @@ Operation import_volume(World& world) {
   for (std::uint64_t at = range.offset; at < range.end(); at += kModelSector) disk.settle(at / kModelSector, stamp);
   const auto effect = [=](Model& model, std::uint64_t /*since*/) { model[spec.name] = disk; };
   return {"import", {}, [=, &world] { return fill_and_publish(world, spec, range, stamp); }, effect};
+}
+
+// Fills a provisional volume, and makes it a snapshot of `volume`.
+Task<Status> fill_and_adopt(World& world, DiskId source, AdoptSpec adoption, VolumeSpec spec, Range range,
+                            Stamp stamp) {
+  const Result<DiskId> made = co_await fill(world, source, std::move(spec), range, stamp);
+  CO_TRY(made);
+  adoption.filled = *made;
+  const Result<DiskId> adopted = co_await world.pool->adopt(adoption);
+  if (!adopted) CO_TRY(co_await world.pool->remove(*made));
+  CO_TRY(adopted);
+  co_return {};
+}
+
+Operation receive(World& world, const std::string& base) {
+  const std::string volume = volume_of(base);
+  const std::string name = fmt::format("s{}", ++world.names);
+  const Range range = pick_range(world, world.model[base]);
+  const Stamp stamp = ++world.clock;
+  const AdoptSpec adoption{.snapshot = {world.id(volume), name}, .size = world.model[base].size};
+  const VolumeSpec spec{.name = "v" + name, .provisional = true};
+  const auto effect = [=](Model& model, std::uint64_t since) {
+    ModelDisk made = model[base].copy(since);
+    for (std::uint64_t at = range.offset; at < range.end(); at += kModelSector) made.settle(at / kModelSector, stamp);
+    model[volume].sectors = made.sectors;
+    model[volume].size = made.size;
+    model[volume + "@" + name] = std::move(made);
+  };
+  const auto call = [=, &world] { return fill_and_adopt(world, world.id(base), adoption, spec, range, stamp); };
+  return {"receive", {volume}, call, effect};
 }
 
 Operation snapshot(World& world, const std::set<std::string>& volumes) {
@@ -274,13 +325,47 @@ Operation pick_operation(World& world) {
   if (dice < 45) return snapshot(world, {volume, world.random.one_in(3) ? pick_disk(world, true, false) : volume});
   if (dice < 48) return import_volume(world);
   if (dice < 62) return create(world, world.random.one_in(8) ? "" : any);
-  if (dice < 72 && !snap.empty() && !world.model[volume_of(snap)].deleted) return rollback(world, snap);
+  if (dice < 72 && !snap.empty() && !world.model[volume_of(snap)].deleted)
+    return dice < 65 && world.model[snap].masks.empty() ? receive(world, snap) : rollback(world, snap);
   if (dice < 78) return change(world, volume);
   if (dice < 83) return set_property(world, any);
   return look_after_pool(world, any);
 }
 
 }  // namespace
+
+std::set<std::string> outline(const Model& model) {
+  std::set<std::string> lines;
+  for (const auto& [name, disk] : model) lines.insert(outline(name, disk));
+  return lines;
+}
+
+std::set<std::string> outline(const Pool& pool) {
+  std::set<std::string> lines;
+  for (const std::vector<DiskInfo>& list : {pool.volumes(), pool.snapshots(DiskId::kNone)}) {
+    for (const DiskInfo& info : list) {
+      lines.insert(outline(info.name, {info.size, info.sector_size, info.thick, info.deleted, info.masks, info.labels,
+                                       pool.properties(info.id, "")}));
+    }
+  }
+  return lines;
+}
+
+std::function<Result<std::shared_ptr<Device>>(const std::string&)> member_opener(World& world) {
+  return [&world](const std::string& name) -> Result<std::shared_ptr<Device>> {
+    return attach(world.process, *std::ranges::find(world.disks, name, &SimDisk::name));
+  };
+}
+
+Task<> run_scrubs(World& world, int calls) {
+  for (; calls > 0 && world.running(); --calls) {
+    co_await sleep_for(std::chrono::microseconds(world.random.below(20'000)));
+    const auto bandwidth = world.random.of<std::uint64_t>({0, 20 * kMiB});
+    const Result<CheckReport> report = co_await world.pool->scrub(bandwidth);
+    if (world.worked(report, "scrub") && !world.process->dead && !world.struck() && !first_finding(*report).empty())
+      world.fault("a scrub raised a false alarm: " + first_finding(*report));
+  }
+}
 
 std::string first_finding(const CheckReport& report) {
   if (!report.problems.empty()) return report.problems[0];
@@ -316,7 +401,8 @@ Task<> run_management(World& world, int calls) {
     const Status status = co_await operation.call();
     if (world.worked(status, operation.what, operation.may_lack_space)) {
       operation.effect(world.model, since);
-    } else if (world.process->dead) {
+    } else if (world.in_doubt()) {
+      world.process->dead = true;
       operation.effect(world.unanswered.emplace(world.model), since);
     }
     world.fenced.clear();

@@ -32,6 +32,21 @@ class Shelves {
     }
   }
 
+  // Null if there is none, and the caller must allocate it.
+  std::byte* lend(std::size_t capacity) {
+    ++lent_[std::countr_zero(capacity)];
+    return take(capacity);
+  }
+
+  // Keeps no more than it has lent, or a thread that destroys another's buffers would slowly fill up with them.
+  void put(std::byte* memory, std::size_t capacity) {
+    std::size_t& lent = lent_[std::countr_zero(capacity)];
+    if (lent == 0) return std::free(memory);
+    --lent;
+    shelve(memory, capacity);
+  }
+
+ private:
   std::byte* take(std::size_t capacity) {
     auto& shelf = shelves_[std::countr_zero(capacity)];
     if (shelf.empty()) return nullptr;
@@ -42,7 +57,7 @@ class Shelves {
     return memory;
   }
 
-  void put(std::byte* memory, std::size_t capacity) {
+  void shelve(std::byte* memory, std::size_t capacity) {
     for (std::size_t size = kLargestPooled; idle_ + capacity > kIdleBytesPerThread;) {
       std::byte* surplus = take(size);
       if (surplus == nullptr) size /= 2;
@@ -53,8 +68,8 @@ class Shelves {
     idle_ += capacity;
   }
 
- private:
   std::array<std::vector<std::byte*>, std::bit_width(kLargestPooled)> shelves_;
+  std::array<std::size_t, std::bit_width(kLargestPooled)> lent_{};
   std::size_t idle_ = 0;
 };
 
@@ -67,7 +82,7 @@ bool pooled(std::size_t capacity) { return capacity <= kLargestPooled && !shelve
 Buffer::Buffer(std::size_t size) : size_(size) {
   if (size == 0) return;
   capacity_ = size <= kLargestPooled ? std::bit_ceil(std::max(size, kAlignment)) : round_up(size, kAlignment);
-  if (pooled(capacity_)) data_ = shelves.take(capacity_);
+  if (pooled(capacity_)) data_ = shelves.lend(capacity_);
   if (data_ == nullptr) data_ = static_cast<std::byte*>(std::aligned_alloc(kAlignment, capacity_));
   INVARIANT(data_ != nullptr);
 }

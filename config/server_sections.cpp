@@ -106,7 +106,7 @@ void read_failover(const Field& field, FailoverSettings& failover) {
   };
   field.read_keys({
       {"lease", read_lease},
-      {"port_group", [&](const Field& value) { assign(failover.port_group, value.number(1, UINT16_MAX)); }},
+      {"port_group", [&](const Field& value) { assign(failover.port_group, value.number(1, UINT8_MAX)); }},
   });
 }
 
@@ -216,6 +216,10 @@ void read_pool(const Field& field, PoolSettings& pool) {
       {"failover", [&](const Field& value) { read_failover(value, pool.failover.emplace()); }},
       {"scrub", [&](const Field& value) { read_scrub(value, pool.scrub); }},
   });
+  const auto on_ceph =
+      std::ranges::count_if(pool.devices, [](const DeviceSettings& one) { return one.rbd.has_value(); });
+  if (on_ceph != 0 && pool.devices.size() > 1) field.fail("on Ceph has one image and no other device; enlarge that");
+  if (on_ceph == 0 && pool.failover) field.fail("has failover, which needs its device to be on Ceph");
   if (!field.has("devices")) field.fail("needs devices, as in devices: [{path: pool.img, size: 100GiB}]");
 }
 

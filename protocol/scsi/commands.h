@@ -5,9 +5,6 @@
 
 namespace coppice::scsi {
 
-// All ports of a target are in this one ALUA group.
-inline constexpr std::uint16_t kTargetPortGroup = 1;
-
 // inquiry.cpp
 Task<Outcome> inquiry(Request& request);
 
@@ -68,6 +65,9 @@ Task<Outcome> receive_copy_parameters(Request& request);
 Task<Outcome> populate_token(Request& request);
 Task<Outcome> write_using_token(Request& request);
 Task<Outcome> receive_token_information(Request& request);
+
+// relay.cpp: in place of a row's own, on a standby.
+Task<Outcome> relay(Request& request);
 
 // copy.cpp: the body of VPD page 8F.
 Writer third_party_copy_page(const Unit& unit);

@@ -36,6 +36,8 @@ class Disk {
   // The unit of allocation, from 1 KiB to 64 KiB. Smaller writes cost a read.
   virtual std::uint32_t block_size() const = 0;
   virtual bool read_only() const = 0;
+  // Whether another server may take it over unnoticed. It then has no write cache, and no reboot clears its state.
+  virtual bool shared() const { return false; }
   virtual Space space() const = 0;
 
   virtual Task<Status> read(std::uint64_t offset, Bytes into) = 0;

@@ -55,7 +55,7 @@ static_assert(kIsLayout<PageHeader, 4> && kIsLayout<DesignatorHeader, 4>);
 struct ExtendedData {
   std::uint8_t protection;
   std::uint8_t attributes = 0x07;  // HEAD OF QUEUE, ORDERED and SIMPLE.
-  std::uint8_t caches = 0x01;      // A volatile one.
+  std::uint8_t caches;             // Whether there is a volatile one.
   std::uint8_t lun_list = 0x01;    // LUICLR: reporting a changed LUN list on one LUN clears it on all.
   Reserved<56> reserved;
 };
@@ -108,12 +108,13 @@ Writer device_identification(const Request& request) {
   constexpr std::uint8_t kName = 8;
 
   const Unit& unit = request.unit();
-  const Ports& ports = request.session.ports();
+  Ports ports = request.session.ports();
+  ports.portal_group = request.session.tag_of(ports.portal_group);
   Writer page;
   put_designator(page, kBinary, kNaa, unit.naa());  // First, or Windows' MPIO picks one of the target's.
   put_designator(page, kAscii, kVendorId, Writer(kVendor).append(to_bytes(unit.serial())).bytes());
   put_designator(page, kIscsi | kBinary, kOfPort | kRelativePort, bytes_of(Be32(ports.portal_group)));
-  put_designator(page, kIscsi | kBinary, kOfPort | kPortGroup, bytes_of(Be32(kTargetPortGroup)));
+  put_designator(page, kIscsi | kBinary, kOfPort | kPortGroup, bytes_of(Be32(request.session.target_port_group())));
   put_designator(page, kIscsi | kUtf8, kOfPort | kName, terminated(ports.target_port()).bytes());
   put_designator(page, kIscsi | kUtf8, kOfTarget | kName, terminated(ports.target).bytes());
   return page;
@@ -144,7 +145,7 @@ constexpr Page kPages[] = {
     {0x00, supported_pages},
     {0x80, [](const Request& request) { return Writer().append(to_bytes(request.unit().serial())); }},
     {0x83, device_identification},
-    {0x86, [](const Request&) { return Writer(ExtendedData{}); }},
+    {0x86, [](const Request& request) { return Writer(ExtendedData{.caches = bit_if(!request.disk().shared(), 1)}); }},
     {0x8F, [](const Request& request) { return third_party_copy_page(request.unit()); }},
     {0xB0, block_limits},
     {0xB1, [](const Request&) { return Writer(Characteristics{}); }},
@@ -172,8 +173,8 @@ std::uint8_t peripheral(const Request& request) {
 Task<Outcome> inquiry(Request& request) {
   const auto cdb = request.cdb<InquiryCdb>();
   if (cdb.vital == 0 && cdb.page == 0) {
-    const StandardData data{.peripheral = peripheral(request),
-                            .ports = bit_if(request.session.portal_groups().size() > 1, kMultiPort)};
+    const bool several = request.session.view().partnership || request.session.portal_groups().size() > 1;
+    const StandardData data{.peripheral = peripheral(request), .ports = bit_if(several, kMultiPort)};
     co_return request.answer(Writer(data), cdb.allocation_length);
   }
   const std::span<const Page> pages = pages_for(request);

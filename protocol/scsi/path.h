@@ -57,6 +57,7 @@ struct Path : std::enable_shared_from_this<Path> {
 
   // For the session's executor only.
   bool read_only;
+  bool standby = false;
   std::shared_ptr<Meter> meter;
   std::size_t barriers = 0;  // ORDERED and HEAD OF QUEUE commands under way.
   std::deque<std::shared_ptr<CopyResult>> copy_results;

@@ -55,12 +55,12 @@ struct Report12Cdb {
 };
 static_assert(kIsLayout<Report12Cdb, 12>);
 
-enum class AccessState : std::uint8_t { kActiveOptimized = 0x0 };
+enum class AccessState : std::uint8_t { kActiveOptimized = 0x0, kStandby = 0x2 };
 
 struct PortGroup {  // Followed by its relative port numbers, in 32 bits each.
-  AccessState state = AccessState::kActiveOptimized;
-  std::uint8_t supported_states = 0x01;
-  Be16 id = kTargetPortGroup;
+  AccessState state;
+  std::uint8_t supported_states;
+  Be16 id;
   std::uint8_t reserved, status, vendor, ports;
 };
 static_assert(kIsLayout<PortGroup, 8>);
@@ -117,6 +117,7 @@ Task<Outcome> request_sense(Request& request) {
   const auto cdb = request.cdb<RequestSenseCdb>();
   Outcome condition = request.path != nullptr ? request.unit().take_sense(*request.path) : Sense::kLunNotSupported;
   if (condition && request.session.take_list_change()) condition = Sense::kLunListChanged;
+  if (condition && request.path->standby) condition = Sense::kPortInStandby;
   co_return request.answer(Writer().append(condition.sense_data(cdb.descriptor_format != 0)), cdb.allocation_length);
 }
 
@@ -175,12 +176,36 @@ Task<Outcome> report_luns(Request& request) {
 
 Task<Outcome> report_target_port_groups(Request& request) {
   constexpr std::uint8_t kExtendedHeader = 0x20;
-  std::vector<std::uint16_t> ports = request.session.portal_groups();
-  ports.resize(std::min<std::size_t>(ports.size(), UINT8_MAX));
+  constexpr std::uint8_t kSupportsActive = 0x01;
+  constexpr std::uint8_t kSupportsStandby = 0x04;
+  constexpr std::uint8_t kChangedImplicitly = 0x02;
+  const Session& session = request.session;
+  const Partnership* partnership = session.view().partnership.get();
+  const bool standby = request.path->standby;
+  std::map<std::uint16_t, std::vector<std::uint16_t>> tags;
+  std::uint16_t active = standby ? 0 : session.target_port_group();
+  std::vector<Partnership::Group> others;
+  if (partnership != nullptr) others = partnership->other_groups();
+  for (const Partnership::Group& group : others) {
+    for (std::uint16_t port = 1; port <= group.ports; ++port) tags[group.id].push_back(port_tag(group.id, port));
+    if (standby && group.active) active = group.id;
+  }
+  for (const std::uint16_t port : session.portal_groups()) {
+    tags[session.target_port_group()].push_back(session.tag_of(port));
+  }
+
   Writer body;
   if (request.flag(kExtendedHeader)) body.put(std::array<std::uint8_t, 4>{0x10});
-  body.put(PortGroup{.ports = static_cast<std::uint8_t>(ports.size())});
-  for (const std::uint16_t port : ports) body.put(Be32(port));
+  for (auto& [id, ports] : tags) {
+    ports.resize(std::min<std::size_t>(ports.size(), kMostPortsInGroup));
+    const std::uint8_t states = kSupportsActive | bit_if(partnership != nullptr, kSupportsStandby);
+    body.put(PortGroup{.state = id == active ? AccessState::kActiveOptimized : AccessState::kStandby,
+                       .supported_states = states,
+                       .id = id,
+                       .status = bit_if(partnership != nullptr, kChangedImplicitly),
+                       .ports = static_cast<std::uint8_t>(ports.size())});
+    for (const std::uint16_t port : ports) body.put(Be32(port));
+  }
   co_return request.answer(with_length(body), request.cdb<Report12Cdb>().allocation_length);
 }
 

@@ -85,6 +85,7 @@ void Request::interrupt() {
 Reply Request::finish(const Outcome& outcome) {
   if (abort_ == Abort::kSilent) return {.aborted = true};
   if (aborted()) return {.status = static_cast<std::uint8_t>(StatusCode::kTaskAborted), .wanted = moved};
+  if (relayed) return std::move(*relayed);
   if (outcome) {
     moved += last_piece.size();
     return {.data = std::move(last_piece), .wanted = wanted};

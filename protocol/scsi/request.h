@@ -71,6 +71,7 @@ class Request : public boost::intrusive::list_base_hook<> {
   Buffer last_piece;         // Of the data-in.
   std::uint64_t wanted = 0;  // What the CDB asks to be moved.
   std::uint64_t moved = 0;
+  std::unique_ptr<Reply> relayed;  // The active server's, which stands in for all three.
 
  private:
   Transfer& transfer_;

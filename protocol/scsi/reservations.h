@@ -9,11 +9,13 @@
 
 namespace coppice::scsi {
 
+inline constexpr std::size_t kMaxIscsiName = 223;
+
 // The two ends of an I_T nexus. It names the same path across logins and restarts.
 struct Ports {
-  std::string initiator;  // "NAME,i,0xISID".
-  std::string target;     // The target's name.
-  std::uint16_t portal_group = 0;
+  std::string initiator;           // "NAME,i,0xISID".
+  std::string target;              // The target's name.
+  std::uint16_t portal_group = 0;  // In a Partnership, the port's number within its server's group.
 
   std::string target_port() const;
   bool operator==(const Ports&) const = default;

@@ -98,7 +98,6 @@ static_assert(kIsLayout<TransportIdHeader, 4>);
 constexpr std::uint8_t kIscsiPortFormat = 0x45;
 constexpr std::string_view kIsidSeparator = ",i,0x";
 constexpr std::size_t kIsidDigits = 12;
-constexpr std::size_t kMaxIscsiName = 223;
 
 // What the saved state must keep free for the boot id and a sanitize pattern.
 constexpr std::size_t kStateHeadroom = 8 * kKiB;
@@ -124,7 +123,7 @@ std::optional<std::string> initiator_port_in(ConstBytes transport_id) {
   return port;
 }
 
-Writer describe(const Reservations& state, Query query) {
+Writer describe(const Session& session, const Reservations& state, Query query) {
   if (query == Query::kCapabilities) {
     // The type mask is valid; and MODE SENSE and the like pass a write exclusive reservation.
     return Writer(Capabilities{.state = static_cast<std::uint8_t>(0xB0 | bit_if(state.aptpl, kAptpl))});
@@ -142,7 +141,7 @@ Writer describe(const Reservations& state, Query query) {
     body.put(FullStatus{.key = registrant.key,
                         .holder = bit_if(holder, 1),
                         .type = holder ? state.type : ReservationType::kNone,
-                        .relative_port = registrant.ports.portal_group,
+                        .relative_port = session.tag_of(registrant.ports.portal_group),
                         .transport_id_length = id.size()});
     body.append(id.bytes());
   }
@@ -171,10 +170,11 @@ Outcome register_and_move(const Session& session, ConstBytes bytes, Reservations
   const std::optional<std::string> initiator = initiator_port_in(in.take(list.transport_id_length));
   if (in.overrun()) return Sense::kParameterListLength;
   if (!initiator) return Outcome::bad_parameter(sizeof list);
-  if (std::ranges::count(session.portal_groups(), list.relative_port.value()) == 0) {
+  const std::uint16_t group = session.portal_group_of(list.relative_port);
+  if (std::ranges::count(session.portal_groups(), group) == 0) {
     return Outcome::bad_parameter(offsetof(MoveList, relative_port));
   }
-  const Ports heir{*initiator, session.ports().target, list.relative_port};
+  const Ports heir{*initiator, session.ports().target, group};
   TRY(state.move(session.ports(), heir, list.action_key, (list.flags & kUnregister) != 0));
   state.aptpl = (list.flags & kAptpl) != 0;
   return {};
@@ -229,7 +229,8 @@ Task<Outcome> release_unit(Request& request) { co_return request.unit().release(
 Task<Outcome> persistent_reserve_in(Request& request) {
   CO_TRY(persistent_commands_allowed(request.unit()));
   const auto cdb = request.cdb<InCdb>();
-  co_return request.answer(describe(request.unit().state().reservations, cdb.query), cdb.allocation_length);
+  co_return request.answer(describe(request.session, request.unit().state().reservations, cdb.query),
+                           cdb.allocation_length);
 }
 
 Task<Outcome> persistent_reserve_out(Request& request) {

@@ -20,6 +20,8 @@ enum class StatusCode : std::uint8_t {
 enum class Sense : std::uint32_t {
   kNone = 0,
   kNeedsOperator = 0x02'04'03,
+  kStateInTransition = 0x02'04'0A,
+  kPortInStandby = 0x02'04'0B,
   kSanitizeInProgress = 0x02'04'1B,
   kUnrecoveredReadError = 0x03'11'00,
   kSanitizeFailed = 0x03'31'03,
@@ -55,6 +57,7 @@ enum class Sense : std::uint32_t {
   kReservationsPreempted = 0x06'2A'03,
   kReservationsReleased = 0x06'2A'04,
   kRegistrationsPreempted = 0x06'2A'05,
+  kAccessStateChanged = 0x06'2A'06,
   kCapacityChanged = 0x06'2A'09,
   kSoftThresholdReached = 0x06'38'07,
   kLunListChanged = 0x06'3F'0E,

@@ -2,8 +2,12 @@
 
 #include <cctype>
 
+#include "protocol/scsi/commands.h"
+
 namespace coppice::scsi {
 namespace {
+
+constexpr std::chrono::milliseconds kSilencePause{50};
 
 // SBC-3: where the commands that name sectors do so, for each length of CDB.
 struct Range6 {
@@ -82,10 +86,19 @@ Outcome admit_without_disk(const Request& request) {
 
 }  // namespace
 
+// SAM-5: a single-level LUN in the peripheral or the flat format. Some initiators use the first for numbers past 255.
+std::optional<std::uint16_t> lun_number(std::uint64_t field) {
+  constexpr std::uint64_t kFlat = 0x4000'0000'0000'0000;
+  constexpr std::uint64_t kNumber = 0x3FFF'0000'0000'0000;
+  if ((field & ~(kFlat | kNumber)) != 0) return std::nullopt;
+  return (field & kNumber) >> 48;
+}
+
 Session::Session(std::shared_ptr<TargetDevice> target, const NexusOptions& options)
     : target_(std::move(target)),
-      ports_{initiator_port(options), target_->name(), options.portal_group},
-      local_(options.local) {}
+      partnership_(target_->view()->partnership),
+      options_(options),
+      ports_{initiator_port(options), target_->name(), portal_group_of(options.portal_group)} {}
 
 Task<Reply> Session::execute(Command command, Transfer& transfer) {
   if (closed_) co_return Reply{.aborted = true};
@@ -94,6 +107,7 @@ Task<Reply> Session::execute(Command command, Transfer& transfer) {
   if (!routed) {
     Outcome outcome = admit_without_disk(request);
     if (outcome) outcome = co_await request.row->run(request);
+    if (must_keep_silent()) co_await keep_silent(&request);
     co_return request.finish(outcome);
   }
 
@@ -110,7 +124,11 @@ Task<Reply> Session::execute(Command command, Transfer& transfer) {
   }
 
   Outcome outcome = admit(request);
-  if (outcome) outcome = co_await request.row->run(request);
+  if (outcome) {
+    const auto run = path.standby && request.row->has(CommandRow::kRelayed) ? relay : request.row->run;
+    outcome = co_await run(request);
+  }
+  if (must_keep_silent()) co_await keep_silent(&request);
   leave(request);
   Reply reply = request.finish(outcome);
   if (path.meter && start != Instant()) {
@@ -118,6 +136,16 @@ Task<Reply> Session::execute(Command command, Transfer& transfer) {
     path.meter->record(operation_of(request), request.moved, path.executor.now() - start, failed);
   }
   co_return reply;
+}
+
+// If the server is still the active one after a command has run, it was while it ran, and so the reply is true however
+// late it arrives.
+Task<> Session::keep_silent(Request* request) {
+  while (must_keep_silent() && !closed_) {
+    if (request != nullptr && (request->aborted() || partnership_->deposed())) break;
+    co_await sleep_for(kSilencePause);
+  }
+  if (request != nullptr && must_keep_silent() && !request->aborted()) request->abort(Abort::kSilent);
 }
 
 Outcome Session::admit(Request& request) {
@@ -129,6 +157,10 @@ Outcome Session::admit(Request& request) {
   if (is_attention(verdict.sense())) return verdict;
   if (access != Access::kAlways && take_list_change()) return Sense::kLunListChanged;
   if (request.command.attribute == TaskAttribute::kAca) return Sense::kInvalidMessage;
+  if (request.path->standby && row != nullptr && access != Access::kAlways &&
+      !row->has(CommandRow::kStandby | CommandRow::kRelayed)) {
+    return Sense::kPortInStandby;
+  }
   // A unit that is being sanitized says so to any CDB.
   if (verdict.sense() != Sense::kSanitizeInProgress) TRY(check_cdb(request.command, row));
   TRY(verdict);
@@ -201,6 +233,13 @@ Task<> Session::abort_own(std::function<bool(const Request&)> chosen) {
 }
 
 Task<bool> Session::manage(TaskFunction function, std::uint64_t lun) {
+  const bool found = co_await run_function(function, lun);
+  // Only an abort of the session's own tasks holds true whoever is active.
+  if (function != TaskFunction::kAbortTaskSet) co_await keep_silent(nullptr);
+  co_return found;
+}
+
+Task<bool> Session::run_function(TaskFunction function, std::uint64_t lun) {
   const std::shared_ptr<Path> path = route(lun);
   if (function == TaskFunction::kWarmReset || function == TaskFunction::kColdReset) {
     const std::shared_ptr<const TargetView> view = view_;
@@ -237,8 +276,13 @@ Task<> Session::close() {
 
 std::vector<std::uint16_t> Session::portal_groups() const {
   std::vector<std::uint16_t> groups = view_->portal_groups;
+  for (std::uint16_t& group : groups) group = portal_group_of(group);
   if (std::ranges::find(groups, ports_.portal_group) == groups.end()) groups.push_back(ports_.portal_group);
   return groups;
+}
+
+std::uint16_t Session::tag_of(std::uint16_t portal_group) const {
+  return partnership_ ? port_tag(partnership_->own_group(), portal_group) : portal_group;
 }
 
 std::shared_ptr<Path> Session::path_by_naa(ConstBytes naa, const std::shared_ptr<Path>& preferred) {
@@ -280,21 +324,44 @@ void Session::refresh() {
     path.meter = lun->second.meter;
     ++entry;
   }
+  if (!view_->successor) return;
+  follow_successor();
+  if (first) known_list_version_ = view_->list_version;
+}
+
+// The old paths are not retired: a command that is still on one gets a standby's answer, and is tried again.
+void Session::follow_successor() {
+  const std::shared_ptr<const TargetView> before = view_;
+  const auto same_lun = [](const auto& one, const auto& other) {
+    const auto naa = [](const Lun& lun) { return static_cast<const Unit&>(*lun.unit).naa(); };
+    return one.first == other.first && std::ranges::equal(naa(one.second), naa(other.second));
+  };
+  target_ = before->successor;
+  view_ = target_->view();
+  const bool informed =
+      known_list_version_ == before->list_version && std::ranges::equal(before->luns, view_->luns, same_lun);
+  known_list_version_ = informed ? view_->list_version : view_->list_version - 1;
+  for (const auto& [number, old] : std::exchange(paths_, {})) {
+    const auto lun = view_->luns.find(number);
+    if (lun == view_->luns.end() || !same_lun(*lun, *before->luns.find(number))) continue;
+    const std::shared_ptr<Path> path = path_to(number);
+    path->unit->inherit_attentions(*path, *old);
+  }
 }
 
 std::shared_ptr<Path> Session::path_to(std::uint16_t number) {
   if (const auto known = paths_.find(number); known != paths_.end()) return known->second;
   const auto lun = view_->luns.find(number);
   if (lun == view_->luns.end()) return nullptr;
-  return paths_[number] = std::make_shared<Path>(lun->second, number, ports_, local_);
+  auto path = std::make_shared<Path>(lun->second, number, ports_, options_.local);
+  path->standby = view_->standby;
+  return paths_[number] = std::move(path);
 }
 
-// SAM-5: a single-level LUN in the peripheral or the flat format. Some initiators use the first for numbers past 255.
 std::shared_ptr<Path> Session::route(std::uint64_t lun) {
   refresh();
-  constexpr std::uint64_t kFlat = 0x4000'0000'0000'0000;
-  constexpr std::uint64_t kNumber = 0x3FFF'0000'0000'0000;
-  return (lun & ~(kFlat | kNumber)) == 0 ? path_to((lun & kNumber) >> 48) : nullptr;
+  const std::optional<std::uint16_t> number = lun_number(lun);
+  return number ? path_to(*number) : nullptr;
 }
 
 }  // namespace coppice::scsi

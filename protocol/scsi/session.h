@@ -5,17 +5,26 @@
 #include <memory>
 #include <mutex>
 
+#include "protocol/scsi/failover.h"
 #include "protocol/scsi/request.h"
 #include "protocol/scsi/sanitize.h"
 
 namespace coppice::scsi {
+
+class TargetDevice;
+
+// The number in the LUN field of a command, if it is in a format that we know.
+std::optional<std::uint16_t> lun_number(std::uint64_t field);
 
 // A target at one moment. Sessions keep a reference, and need no lock until the target's version moves.
 struct TargetView {
   std::map<std::uint16_t, Lun> luns;
   std::vector<std::uint16_t> portal_groups;
   std::uint64_t version = 0;
-  std::uint64_t list_version = 0;  // Moves only when a LUN comes, goes or gets another disk.
+  std::uint64_t list_version = 0;            // Moves only when a LUN comes, goes or gets another disk.
+  std::shared_ptr<Partnership> partnership;  // Null for a server on its own.
+  bool standby = false;
+  std::shared_ptr<TargetDevice> successor;  // Where the sessions of a standby go on.
 };
 
 class TargetDevice final : public Target, public std::enable_shared_from_this<TargetDevice> {
@@ -29,6 +38,8 @@ class TargetDevice final : public Target, public std::enable_shared_from_this<Ta
   const std::string& name() const { return name_; }
   std::uint64_t version() const { return version_; }
   std::shared_ptr<const TargetView> view() const;
+  // For anything but the LUNs.
+  void amend(const std::function<void(TargetView&)>& change);
 
  private:
   void publish(TargetView next);
@@ -49,10 +60,15 @@ class Session final : public Nexus {
   Task<bool> manage(TaskFunction function, std::uint64_t lun) override;
   Task<> close() override;
 
+  const NexusOptions& options() const { return options_; }
   const Ports& ports() const { return ports_; }
   const TargetView& view() const { return *view_; }
   // The target's portal groups, this session's among them.
   std::vector<std::uint16_t> portal_groups() const;
+  // Between Ports::portal_group and the tag, or relative port number, that initiators know.
+  std::uint16_t tag_of(std::uint16_t portal_group) const;
+  std::uint16_t portal_group_of(std::uint16_t tag) const { return partnership_ ? port_in_group(tag) : tag; }
+  std::uint16_t target_port_group() const { return partnership_ ? partnership_->own_group() : 1; }
   // The path to this target's LUN with that NAA, for a copy; a writable one if there is a choice. May be null.
   std::shared_ptr<Path> path_by_naa(ConstBytes naa, const std::shared_ptr<Path>& preferred);
   // Whether the list of LUNs has changed since the last call that said so, or the first command.
@@ -62,6 +78,10 @@ class Session final : public Nexus {
 
  private:
   void refresh();
+  void follow_successor();
+  bool must_keep_silent() const { return partnership_ && !view_->standby && !partnership_->may_answer(); }
+  Task<> keep_silent(Request* request);
+  Task<bool> run_function(TaskFunction function, std::uint64_t lun);
   std::shared_ptr<Path> path_to(std::uint16_t number);
   std::shared_ptr<Path> route(std::uint64_t lun);
   void enter(Request& request);
@@ -71,9 +91,10 @@ class Session final : public Nexus {
   Outcome admit(Request& request);
   Task<> abort_own(std::function<bool(const Request&)> chosen);
 
-  const std::shared_ptr<TargetDevice> target_;
+  std::shared_ptr<TargetDevice> target_;
+  const std::shared_ptr<Partnership> partnership_;
+  const NexusOptions options_;
   const Ports ports_;
-  const bool local_;
   std::shared_ptr<const TargetView> view_;
   std::uint64_t known_list_version_ = 0;
   std::map<std::uint16_t, std::shared_ptr<Path>> paths_;

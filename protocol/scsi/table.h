@@ -44,6 +44,10 @@ struct CommandRow {
   static constexpr std::uint8_t kRange = 0x02;   // It names sectors in the usual fields: see Request::extent.
   static constexpr std::uint8_t kMedium = 0x04;  // It reads or changes sectors. Implied by kRange.
   static constexpr std::uint8_t kUrgent = 0x08;  // For one sector, it does not wait for the volume's limits.
+  // A standby port answers those with Access::kAlways, these, and the next by asking the active server. One that has
+  // both traits it answers itself if the active server does not.
+  static constexpr std::uint8_t kStandby = 0x10;
+  static constexpr std::uint8_t kRelayed = 0x20;
 
   Usage usage;
   Task<Outcome> (*run)(Request&);

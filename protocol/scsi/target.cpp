@@ -13,16 +13,22 @@ void TargetDevice::set_luns(std::map<std::uint16_t, Lun> luns) {
     if (kept == luns.end() || kept->second.unit != lun.unit) gone.push_back(number);
   }
   const bool list_changed = !gone.empty() || luns.size() != before->luns.size();
-  publish({.luns = std::move(luns),
-           .portal_groups = before->portal_groups,
-           .list_version = before->list_version + (list_changed ? 1 : 0)});
+  TargetView next = *before;
+  next.luns = std::move(luns);
+  if (list_changed) ++next.list_version;
+  publish(std::move(next));
   for (const std::uint16_t number : gone) static_cast<Unit&>(*before->luns.at(number).unit).retire(name_, number);
 }
 
 void TargetDevice::set_portal_groups(std::vector<std::uint16_t> tags) {
+  if (const std::shared_ptr<TargetDevice> successor = view()->successor) successor->set_portal_groups(tags);
+  amend([&](TargetView& view) { view.portal_groups = std::move(tags); });
+}
+
+void TargetDevice::amend(const std::function<void(TargetView&)>& change) {
   const std::scoped_lock lock(mutex_);
   TargetView next = *view_;
-  next.portal_groups = std::move(tags);
+  change(next);
   publish(std::move(next));
 }
 

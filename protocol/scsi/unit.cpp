@@ -58,6 +58,10 @@ std::shared_ptr<LogicalUnit> LogicalUnit::create(std::shared_ptr<Disk> disk, Uni
 
 Unit::Unit(std::shared_ptr<Disk> disk, UnitSettings settings)
     : disk_(std::move(disk)), sector_size_(disk_->sector_size()), settings_(std::move(settings)) {
+  if (disk_->shared()) {
+    settings_.write_cache = WriteCache::kOff;
+    settings_.boot_id.clear();
+  }
   std::optional<SavedState> saved = SavedState::decode(disk_->load_state(), settings_.boot_id);
   unreadable_ = !saved;
   if (saved) state_ = std::move(*saved);
@@ -65,6 +69,7 @@ Unit::Unit(std::shared_ptr<Disk> disk, UnitSettings settings)
 }
 
 void Unit::set_write_cache(WriteCache write_cache) {
+  if (disk_->shared()) return;
   const std::scoped_lock lock(mutex_);
   for (Path* path : paths_) {
     const bool changes = allows_cache(write_cache, *path) != allows_cache(settings_.write_cache, *path);
@@ -274,6 +279,14 @@ void Unit::raise(Sense attention, const Path* except) {
 void Unit::raise_on(Path& path, Sense attention) {
   const std::scoped_lock lock(mutex_);
   queue_attention(path, attention);
+}
+
+void Unit::inherit_attentions(Path& path, Path& standby) {
+  const std::scoped_lock lock(mutex_, standby.unit->mutex_);
+  path.attentions = std::exchange(standby.attentions, {});
+  queue_attention(path, Sense::kAccessStateChanged);
+  if (sectors() != standby.unit->sectors()) queue_attention(path, Sense::kCapacityChanged);
+  if ((path.read_only || disk_->read_only()) != standby.read_only) queue_attention(path, Sense::kModeParametersChanged);
 }
 
 bool Unit::may_cache(const Path& path) const {

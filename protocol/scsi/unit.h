@@ -68,6 +68,8 @@ class Unit final : public LogicalUnit {
   Outcome take_sense(Path& path);
   void raise(Sense attention, const Path* except = nullptr);
   void raise_on(Path& path, Sense attention);
+  // Passes on what a standby's path had yet to report, and adds what has changed with the takeover.
+  void inherit_attentions(Path& path, Path& standby);
   // Whether the administrator lets this path have a write cache.
   bool may_cache(const Path& path) const;
 

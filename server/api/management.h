@@ -4,7 +4,8 @@
 
 namespace coppice::api {
 
-// Opens the management port as the Service's settings describe it. Call it on the control loop.
-Result<std::unique_ptr<server::Management>> start_management(server::Service& service, EventLoop& control);
+// Opens the management port; without a service, that of a standby. Call it on the control loop.
+Result<std::unique_ptr<server::Management>> start_management(const config::ManagementSettings& settings,
+                                                             server::Service* service, EventLoop& control);
 
 }  // namespace coppice::api

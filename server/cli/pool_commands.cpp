@@ -90,7 +90,7 @@ void format(Invocation& in) {
 
 engine::CheckReport check_with_progress(const config::Settings& settings) {
   ProgressBar bar("check");
-  return or_stop(server::check_pool(settings, [&](std::uint64_t done, std::uint64_t total) {
+  return or_stop(server::check_pool(settings, false, [&](std::uint64_t done, std::uint64_t total) {
     bar.show(done, total);
     return true;
   }));

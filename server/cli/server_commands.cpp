@@ -9,8 +9,13 @@ namespace coppice::cli {
 namespace {
 
 void serve(Invocation& in) {
-  const int status =
-      server::serve(or_stop(server::load_configuration(in.config_file()), Exit::kUsage), api::start_management);
+  config::Settings settings = or_stop(server::load_configuration(in.config_file()), Exit::kUsage);
+  const server::Role role = in.has("--standby") ? server::Role::kStandby : server::Role::kActive;
+  if (role == server::Role::kStandby && !server::is_on_ceph(settings)) {
+    throw Stop(Exit::kUsage,
+               "--standby needs a pool on Ceph, as in devices: [{rbd: POOL/IMAGE, ceph_conf: ceph.conf}]");
+  }
+  const int status = server::serve(std::move(settings), role, api::start_management);
   if (status != 0) throw Stop(static_cast<Exit>(status), "");
 }
 
@@ -48,7 +53,9 @@ Commands server_commands() {
        .summary = "Run the server",
        .details = "Without a configuration it keeps a pool and its token in ./coppice-data/, and serves one 10 GiB "
                   "volume on loopback. SIGHUP reloads the configuration; SIGTERM flushes and stops.",
-       .examples = {"serve", "serve -c coppice.yaml"},
+       .arguments = {flag("--standby",
+                          "Wait beside the server that has this pool on Ceph, and take over when it is gone")},
+       .examples = {"serve", "serve -c coppice.yaml", "serve -c coppice.yaml --standby"},
        .run = serve,
        .local = true},
       {.name = "config check",

@@ -11,9 +11,10 @@ namespace {
 template <class Use>
 auto with_pool(const config::Settings& settings, Storage::Mode mode, Use use) {
   using Work = std::invoke_result_t<Use&, engine::Pool&>;
+  const PoolImage none;
   EventLoop loop;
   return loop.run_until([&]() -> Work {
-    const Result<std::unique_ptr<Storage>> storage = co_await Storage::open(settings, mode);
+    const Result<std::unique_ptr<Storage>> storage = co_await Storage::open(settings, mode, none);
     CO_TRY(storage);
     const typename Work::Value result = co_await use((*storage)->pool());
     const Status closed = co_await (*storage)->pool().close();
@@ -34,8 +35,10 @@ Result<engine::PoolStatus> format_pool(const config::Settings& settings, bool fo
                    [](engine::Pool& pool) -> Task<Result<engine::PoolStatus>> { co_return pool.status(); });
 }
 
-Result<engine::CheckReport> check_pool(const config::Settings& settings, const engine::Progress& progress) {
-  return with_pool(settings, Storage::Mode::kInspect, [&](engine::Pool& pool) { return pool.check(progress); });
+Result<engine::CheckReport> check_pool(const config::Settings& settings, bool repair,
+                                       const engine::Progress& progress) {
+  const Storage::Mode mode = repair ? Storage::Mode::kRepair : Storage::Mode::kInspect;
+  return with_pool(settings, mode, [&](engine::Pool& pool) { return pool.check(progress); });
 }
 
 }  // namespace coppice::server

@@ -14,7 +14,8 @@ Result<config::Settings> load_configuration(const std::string& path);
 // Makes an empty pool of the configured devices, and notes it beside the token. Destroying a pool needs `force`.
 Result<engine::PoolStatus> format_pool(const config::Settings& settings, bool force);
 
-// Opens the pool read-only and checks it. Progress counts bytes.
-Result<engine::CheckReport> check_pool(const config::Settings& settings, const engine::Progress& progress = {});
+// Opens the pool and checks it: read-only, or after a repair. Progress counts bytes.
+Result<engine::CheckReport> check_pool(const config::Settings& settings, bool repair,
+                                       const engine::Progress& progress = {});
 
 }  // namespace coppice::server

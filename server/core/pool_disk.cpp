@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "engine/rbd.h"
+
 namespace coppice::server {
 namespace {
 
@@ -16,6 +18,7 @@ PoolDisk::PoolDisk(engine::Pool& pool, const engine::DiskInfo& disk)
   const engine::PoolStatus status = pool.status();
   block_size_ = status.block_size;
   read_only_ = disk.is_snapshot() || status.read_only;
+  shared_ = status.devices.front().name.starts_with(engine::kRbdPrefix);
 }
 
 scsi::Disk::Space PoolDisk::space() const {

@@ -20,6 +20,7 @@ class PoolDisk final : public scsi::Disk {
   std::uint32_t sector_size() const override { return sector_size_; }
   std::uint32_t block_size() const override { return block_size_; }
   bool read_only() const override { return read_only_; }
+  bool shared() const override { return shared_; }
   Space space() const override;
 
   Task<Status> read(std::uint64_t offset, Bytes into) override { return pool_->read(id_, offset, into); }
@@ -50,6 +51,7 @@ class PoolDisk final : public scsi::Disk {
   std::uint32_t sector_size_;
   std::uint32_t block_size_ = 0;
   bool read_only_ = false;
+  bool shared_ = false;
   std::vector<engine::Range> masks_;
 };
 

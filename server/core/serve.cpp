@@ -11,11 +11,18 @@
 #include <thread>
 
 #include "base/sync.h"
+#include "server/core/files.h"
 #include "server/core/log.h"
+#include "server/core/offline.h"
+#include "server/core/planner.h"
 #include "server/core/process.h"
+#include "server/failover/failover.h"
 
 namespace coppice::server {
 namespace {
+
+constexpr std::chrono::seconds kCephStopPatience{20};
+constexpr std::chrono::milliseconds kLogTime{200};
 
 unsigned thread_count(unsigned configured) {
   constexpr int kMostByDefault = 8;
@@ -55,6 +62,7 @@ class IoThreads {
 
 // Logs each line of the error, and returns the exit status that it calls for.
 int report(const Error& error) {
+  if (error.code == ErrorCode::kCancelled) return 0;
   std::istringstream lines(error.message);
   for (std::string line; std::getline(lines, line);) log_error(line);
   return error.code == ErrorCode::kInvalid ? 2 : 1;
@@ -98,58 +106,149 @@ void greet(Service& service, const Management& management) {
   std::fflush(stdout);
 }
 
+void greet_as_standby(const std::vector<std::string>& portals) {
+  const std::string text = fmt::format("Coppice {} is standing by on {}.\n", COPPICE_VERSION, fmt::join(portals, ", "));
+  std::fputs(text.c_str(), stdout);
+  std::fflush(stdout);
+}
+
 class Life {
  public:
-  Life(Signals& signals, EventLoop& control, std::vector<EventLoop*> io_loops)
-      : signals_(&signals), control_(&control), io_loops_(std::move(io_loops)) {}
+  Life(Signals& signals, EventLoop& control, std::vector<EventLoop*> io_loops, const StartManagement& start_management)
+      : signals_(&signals), control_(&control), io_loops_(std::move(io_loops)), start_management_(&start_management) {}
 
-  Task<int> run(config::Settings settings, const StartManagement& start_management) {
+  Task<int> run(config::Settings settings, Role role) {
+    settings_ = std::move(settings);
+    on_ceph_ = is_on_ceph(settings_);
     const Task<> listening = listen();
-    Result<std::unique_ptr<Service>> service = co_await Service::start(std::move(settings), io_loops_, carry_on_);
-    int status = 0;
-    if (service) {
-      status = co_await attend(**service, start_management);
-      const Status stopped = co_await (*service)->stop();
-      if (stopped) log_info("stopped");
-      if (!stopped) status = std::max(status, std::min(report(stopped.error()), 1));
-    } else if (service.error().code != ErrorCode::kCancelled) {
-      status = report(service.error());
-    }
-    if (!stopping_) std::raise(SIGTERM);  // Ends listen().
+    Status ready;
+    if (on_ceph_) ready = co_await become_owner(role);
+    int status = ready ? 0 : report(ready.error());
+    if (ready) status = co_await serve_pool();
+    stop();
+    co_await close_management();
+    if (failover_) co_await failover_->close();
+    over_ = true;
+    ended_.ring();
     co_await listening;
     co_return status;
   }
 
  private:
   Task<> listen() {
-    while (!stopping_) {
+    for (;;) {
       const int number = co_await signals_->next();
       (number == SIGHUP ? reload_wanted_ : stopping_) = true;
       signalled_.ring();
+      if (number != SIGHUP) break;
     }
+    if (!on_ceph_) co_return;
+    // Calls on a cluster that is out of reach never return, and cannot be taken back.
+    co_await ended_.wait_for(kCephStopPatience);
+    if (over_) co_return;
+    log_error("Ceph does not answer, so the server stops without closing the pool; no acknowledged write is lost");
+    co_await sleep_for(kLogTime);
+    std::_Exit(1);
   }
 
-  Task<int> attend(Service& service, const StartManagement& start_management) {
-    const Result<std::unique_ptr<Management>> management = start_management(service, *control_);
-    if (!management) co_return report(management.error());
+  void stop() {
+    if (!std::exchange(stopping_, true)) std::raise(SIGTERM);  // For listen().
+  }
+
+  Task<Status> become_owner(Role role) {
+    Result<std::unique_ptr<Failover>> opened = co_await Failover::open(settings_, role == Role::kStandby, io_loops_);
+    CO_TRY(opened);
+    failover_ = std::move(*opened);
+    if (role == Role::kActive) co_return co_await failover_->take(carry_on_);
+
+    CO_TRY(open_management(nullptr));
+    for (bool first = true; !stopping_; first = false) {
+      if (std::exchange(reload_wanted_, false)) co_await read_settings("SIGHUP");
+      const Result<bool> won = co_await failover_->stand_by(settings_);
+      CO_TRY(won);
+      if (*won) {
+        co_await read_settings("taking over");
+        co_return Status();
+      }
+      if (first) greet_as_standby(failover_->portals());
+      if (first) notify_manager("READY=1");
+      co_await signalled_.wait_for(engine::RbdImage::kBidInterval);
+    }
+    log_info("stopped");
+    co_return Error(ErrorCode::kCancelled, "");
+  }
+
+  // A standby has nothing to apply them to but its portals.
+  Task<> read_settings(const char* occasion) {
+    const auto load = [this] { return load_configuration(settings_.file); };
+    Result<config::Settings> next = co_await blocking(load);
+    if (next && next->pool.devices.front().rbd != settings_.pool.devices.front().rbd) {
+      next = Error(ErrorCode::kInvalid, "pool.devices: another image takes a restart");
+    }
+    if (!next) {
+      report(next.error());
+      log_error(fmt::format("{}: the configuration has a fault, and the server goes on with the last one", occasion));
+      co_return;
+    }
+    settings_ = in_force(settings_, std::move(*next));
+    failover_->settings_changed();
+    log_info(fmt::format("{}: read the configuration again", occasion));
+  }
+
+  Status open_management(Service* service) {
+    Result<std::unique_ptr<Management>> opened = (*start_management_)(settings_.management, service, *control_);
+    TRY(opened);
+    management_ = std::move(*opened);
+    return {};
+  }
+
+  Task<> close_management() {
+    if (management_) co_await management_->stop();
+    management_.reset();
+  }
+
+  Task<int> serve_pool() {
+    Footing footing;
+    if (failover_) footing = failover_->footing();
+    Result<std::unique_ptr<Service>> service = co_await Service::start(settings_, io_loops_, carry_on_, footing);
+    if (!service) co_return report(service.error());
+    co_await close_management();
+    if (failover_) failover_->attend(**service);
+    const Status attended = co_await attend(**service);
+    const int status = attended ? 0 : report(attended.error());
+    stop();
+    notify_manager("STOPPING=1");
+    // Hosts that wait in vain are better off on another path.
+    if (failover_ && !attended) co_await (*service)->iscsi().stop();
+    co_await close_management();
+    if (failover_) co_await failover_->retire();
+    const Status stopped = co_await (*service)->stop();
+    if (stopped || !attended) log_info("stopped");
+    co_return stopped || !attended ? status : std::min(report(stopped.error()), 1);
+  }
+
+  // Until a signal stops the server, or it loses the pool.
+  Task<Status> attend(Service& service) {
+    CO_TRY(open_management(&service));
     const engine::PoolStatus pool = service.pool().status();
     const bool io_uring = service.settings().pool.backend != config::Backend::kThreads && engine::io_uring_available();
+    const char* backend = io_uring ? "io_uring" : "a thread pool";
     log_info(fmt::format("serving pool {} of {}{}, with {} I/O threads and {} for its devices",
                          engine::to_string(pool.uuid), config::format_size(pool.size),
-                         pool.read_only ? ", read-only" : "", io_loops_.size(),
-                         io_uring ? "io_uring" : "a thread pool"));
-    greet(service, **management);
+                         pool.read_only ? ", read-only" : "", io_loops_.size(), failover_ ? "librbd" : backend));
+    greet(service, *management_);
     notify_manager("READY=1");
     while (!stopping_) {
       if (std::exchange(reload_wanted_, false)) {
         co_await reload(service);
+      } else if (failover_) {
+        CO_TRY(failover_->check_lease());
+        co_await signalled_.wait_for(engine::RbdImage::kBidInterval);
       } else {
         co_await signalled_.wait();
       }
     }
-    notify_manager("STOPPING=1");
-    co_await (*management)->stop();
-    co_return 0;
+    co_return Status();
   }
 
   Task<> reload(Service& service) {
@@ -167,21 +266,28 @@ class Life {
   Signals* signals_;
   EventLoop* control_;
   std::vector<EventLoop*> io_loops_;
+  const StartManagement* start_management_;
+  config::Settings settings_;  // Until a Service has them.
+  std::unique_ptr<Failover> failover_;
+  std::unique_ptr<Management> management_;
+  bool on_ceph_ = false;
   bool stopping_ = false;
+  bool over_ = false;
   bool reload_wanted_ = false;
   Bell signalled_;
+  Bell ended_;
   const engine::Progress carry_on_ = [this](std::uint64_t /*done*/, std::uint64_t /*total*/) { return !stopping_; };
 };
 
 }  // namespace
 
-int serve(config::Settings settings, const StartManagement& start_management) {
+int serve(config::Settings settings, Role role, const StartManagement& start_management) {
   EventLoop control;
   Signals signals;
   const LogSession log;
   const IoThreads threads(thread_count(settings.iscsi.threads));
-  Life life(signals, control, threads.loops());
-  return control.run_until([&] { return life.run(std::move(settings), start_management); });
+  Life life(signals, control, threads.loops(), start_management);
+  return control.run_until([&] { return life.run(std::move(settings), role); });
 }
 
 }  // namespace coppice::server

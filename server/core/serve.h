@@ -18,11 +18,17 @@ class Management {
   virtual Task<> stop() = 0;
 };
 
-// Called on the control loop, once LUNs are served.
-using StartManagement = std::function<Result<std::unique_ptr<Management>>(Service& service, EventLoop& control)>;
+// Called on the control loop: once LUNs are served, and before that with a null service for a standby.
+using StartManagement = std::function<Result<std::unique_ptr<Management>>(const config::ManagementSettings& settings,
+                                                                          Service* service, EventLoop& control)>;
+
+enum class Role : std::uint8_t {
+  kActive,   // Fails if another server has the pool.
+  kStandby,  // Waits until none has.
+};
 
 // Runs the server, with the calling thread as its control loop, until SIGTERM or SIGINT; SIGHUP reloads. Call it before
 // starting any thread. It logs why it failed, and returns the exit status: 0, 1, or 2 for a fault in the configuration.
-int serve(config::Settings settings, const StartManagement& start_management);
+int serve(config::Settings settings, Role role, const StartManagement& start_management);
 
 }  // namespace coppice::server

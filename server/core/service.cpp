@@ -26,7 +26,7 @@ struct Service::Parts {
   Parts(config::Settings initial, std::unique_ptr<Storage> opened)
       : settings(std::move(initial)), storage(std::move(opened)) {}
 
-  Task<Status> start(std::vector<EventLoop*> io_loops, engine::Progress progress);
+  Task<Status> start(std::vector<EventLoop*> io_loops, engine::Progress progress, OpenPortals open_portals);
   Task<Result<config::Settings>> read_again() const;
   Task<Result<Tokens>> read_tokens(const config::Settings& next, bool create) const;
   Task<> watch_thresholds();
@@ -63,7 +63,8 @@ struct Service::Parts {
   std::vector<Task<>> background;
 };
 
-Task<Status> Service::Parts::start(std::vector<EventLoop*> io_loops, engine::Progress progress) {
+Task<Status> Service::Parts::start(std::vector<EventLoop*> io_loops, engine::Progress progress,
+                                   OpenPortals open_portals) {
   const Result<Tokens> loaded = co_await read_tokens(settings, true);
   CO_TRY(loaded);
   tokens = *loaded;
@@ -77,7 +78,7 @@ Task<Status> Service::Parts::start(std::vector<EventLoop*> io_loops, engine::Pro
     const bool lasting = step.subject.starts_with("volume ") || step.subject.starts_with("device ");
     if (lasting || step.action == "unmap") log_info(describe(step));
   }
-  CO_TRY(targets.start(settings.iscsi, std::move(io_loops)));
+  CO_TRY(targets.start(settings.iscsi, std::move(io_loops), open_portals));
   background.push_back(watch_thresholds());
   if (!settings.pool.read_only) background.push_back(keep_schedules());
   co_return Status();
@@ -137,11 +138,11 @@ Service::Service(std::unique_ptr<Parts> parts) : parts_(std::move(parts)) {}
 Service::~Service() = default;
 
 Task<Result<std::unique_ptr<Service>>> Service::start(config::Settings settings, std::vector<EventLoop*> io_loops,
-                                                      engine::Progress progress) {
-  Result<std::unique_ptr<Storage>> storage = co_await Storage::open(settings, Storage::Mode::kServe);
+                                                      engine::Progress progress, Footing footing) {
+  Result<std::unique_ptr<Storage>> storage = co_await Storage::open(settings, Storage::Mode::kServe, footing.image);
   CO_TRY(storage);
   auto parts = std::make_unique<Parts>(std::move(settings), std::move(*storage));
-  const Status started = co_await parts->start(std::move(io_loops), std::move(progress));
+  const Status started = co_await parts->start(std::move(io_loops), std::move(progress), footing.open_portals);
   if (started) co_return std::unique_ptr<Service>(new Service(std::move(parts)));
   std::ignore = co_await parts->storage->pool().close();
   co_return started.error();
@@ -158,6 +159,7 @@ Task<Status> Service::stop() {
 
 engine::Pool& Service::pool() { return parts_->storage->pool(); }
 IscsiService& Service::iscsi() { return parts_->targets.iscsi(); }
+const engine::RbdImage* Service::image() const { return parts_->storage->image(); }
 const config::Settings& Service::settings() const { return parts_->settings; }
 Bell& Service::reloaded() { return parts_->reloaded; }
 const Tokens& Service::tokens() const { return parts_->tokens; }

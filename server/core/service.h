@@ -8,10 +8,18 @@
 #include "base/event_loop.h"
 #include "base/sync.h"
 #include "engine/pool.h"
+#include "server/core/pool_image.h"
+#include "server/core/targets.h"
 #include "server/core/types.h"
 #include "server/iscsi/service.h"
 
 namespace coppice::server {
+
+// What a server of a pool on Ceph has before it opens the pool. Both are null for any other.
+struct Footing {
+  PoolImage image;  // Owned already.
+  OpenPortals open_portals;
+};
 
 // A running server: the pool, the LUNs made of it, and the rules that keep the two consistent.
 //
@@ -23,7 +31,7 @@ class Service {
   // Creates or opens the pool, applies the settings and starts to serve. `progress` follows imports, and may cancel
   // them. Fails with kInvalid if the configuration is at fault. The loops must run until stop() is done.
   static Task<Result<std::unique_ptr<Service>>> start(config::Settings settings, std::vector<EventLoop*> io_loops,
-                                                      engine::Progress progress = {});
+                                                      engine::Progress progress = {}, Footing footing = {});
   // Ends the sessions and closes the pool. Call it once, after every other call is done and before destruction.
   Task<Status> stop();
   ~Service();
@@ -33,6 +41,8 @@ class Service {
   engine::Pool& pool();
   // For portals, sessions and counters, and to drop a session.
   IscsiService& iscsi();
+  // Null unless the pool is on Ceph. Then nothing may be answered without its lease.
+  const engine::RbdImage* image() const;
   // As last applied. A reload replaces them, so do not keep the reference across a co_await.
   const config::Settings& settings() const;
   // Rung when it has.

@@ -82,9 +82,9 @@ struct Storage::Candidate {
   bool established() const { return device && !half_made; }
 };
 
-Task<Result<std::unique_ptr<Storage>>> Storage::open(config::Settings settings, Mode mode) {
+Task<Result<std::unique_ptr<Storage>>> Storage::open(config::Settings settings, Mode mode, PoolImage image) {
   if (mode != Mode::kServe) settings.pool.read_only = mode == Mode::kInspect;
-  std::unique_ptr<Storage> storage(new Storage(std::move(settings)));
+  std::unique_ptr<Storage> storage(new Storage(std::move(settings), std::move(image)));
   const Status started = co_await storage->start(mode);
   if (started) co_return std::move(storage);
   if (storage->pool_) std::ignore = co_await storage->pool_->close();
@@ -95,13 +95,17 @@ Task<Status> Storage::start(Mode mode) {
   if (settings_.pool.backend == config::Backend::kIoUring && !engine::io_uring_available()) {
     co_return Error(ErrorCode::kUnsupported, "pool.backend is io_uring, which is forbidden here; use auto or threads");
   }
+  const bool asked = mode == Mode::kFormat || mode == Mode::kDestroy;
+  if (is_on_ceph(settings_) && !image_.device) {
+    const IfMissing if_missing = asked ? IfMissing::kCreate : IfMissing::kFail;
+    CO_TRY(co_await take_image(if_missing));
+  }
   std::vector<Candidate> candidates;
   for (const config::DeviceSettings& wanted : settings_.pool.devices) {
     Result<Candidate> candidate = co_await examine(wanted);
     CO_TRY(candidate);
     candidates.push_back(std::move(*candidate));
   }
-  const bool asked = mode == Mode::kFormat || mode == Mode::kDestroy;
   const auto read_note = [&] { return asked ? Result<PoolNote>(PoolNote{}) : read_pool_note(settings_.management); };
   const Result<PoolNote> noted = co_await blocking(read_note);
   CO_TRY(noted);
@@ -112,14 +116,29 @@ Task<Status> Storage::start(Mode mode) {
                                                     candidate.wanted.path, engine::to_string(*candidate.pool)));
   }
   const bool first_start = noted->uuid.empty() && std::ranges::none_of(candidates, &Candidate::established);
-  if (asked || (first_start && !settings_.pool.read_only)) {
+  if (asked || (first_start && mode == Mode::kServe && !settings_.pool.read_only)) {
     CO_TRY(co_await format(candidates));
   } else {
     CO_TRY(check_members(candidates, noted->uuid));
   }
-  CO_TRY(co_await open_pool(candidates, *noted));
+  CO_TRY(co_await open_pool(candidates, *noted, mode));
   if (settings_.pool.read_only) co_return Status();
   co_return co_await settle(*noted);
+}
+
+Task<Status> Storage::take_image(IfMissing if_missing) {
+  const Result<PoolImage> image = co_await open_pool_image(settings_, if_missing);
+  CO_TRY(image);
+  image_ = *image;
+  std::string who = "a `coppice pool` command on " + host_name();
+  co_return co_await take_pool_image(*image_.device, std::move(who));
+}
+
+// A standby must find the whole pool, and one lease must cover it.
+Status Storage::check_kind(const std::string& path) const {
+  if (!image_.device && !path.starts_with(engine::kRbdPrefix)) return {};
+  return Error(ErrorCode::kInvalid,
+               "a pool on Ceph has one image and no other device; `coppice pool grow` enlarges it");
 }
 
 Result<std::shared_ptr<engine::Device>> Storage::open_device(const std::string& path) const {
@@ -132,6 +151,11 @@ Result<std::shared_ptr<engine::Device>> Storage::open_device(const std::string& 
 Task<Result<Storage::Candidate>> Storage::examine(config::DeviceSettings wanted) {
   Candidate candidate{.wanted = std::move(wanted)};
   const auto open_if_there = [&]() -> Status {
+    if (image_.device) {
+      candidate.device = image_.device;
+      candidate.half_made = image_.fresh;
+      return {};
+    }
     if (!path_exists(candidate.wanted.path)) return {};
     const Result<std::shared_ptr<engine::Device>> device = open_device(candidate.wanted.path);
     TRY(device);
@@ -218,7 +242,8 @@ Task<Status> Storage::format(std::vector<Candidate>& candidates) {
 
   const auto conclude = [&]() -> Status {
     for (const Candidate& candidate : candidates) {
-      if (candidate.half_made) TRY(status ? finish_file(candidate.wanted.path) : abandon_file(candidate.wanted.path));
+      if (!candidate.half_made || image_.device) continue;
+      TRY(status ? finish_file(candidate.wanted.path) : abandon_file(candidate.wanted.path));
     }
     return {};
   };
@@ -231,7 +256,7 @@ Task<Status> Storage::format(std::vector<Candidate>& candidates) {
 
 // A half-made file is a member only if the pool says so. A pool that is not where it was may be a copy, whose unlisted
 // members' names still lead to the original's devices.
-Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates, const PoolNote& noted) {
+Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates, const PoolNote& noted, Mode mode) {
   const auto is_noted = [&](const Candidate& one) { return config::printable(one.wanted.path) == noted.device; };
   const bool moved = std::ranges::none_of(candidates, is_noted);
   engine::Devices devices;
@@ -242,9 +267,11 @@ Task<Status> Storage::open_pool(const std::vector<Candidate>& candidates, const 
   }
   const config::PoolSettings& pool = settings_.pool;
   engine::OpenOptions options{.cache_size = pool.cache, .read_only = pool.read_only, .log = log_from_engine};
+  options.repair = mode == Mode::kRepair;
   if (pool.ordered_journal) options.journal_mode = engine::JournalMode::kOrdered;
   options.open_member = [this, spares, moved](const std::string& name) -> Result<std::shared_ptr<engine::Device>> {
     if (spares->contains(name)) return spares->at(name);
+    TRY(check_kind(name));
     if (moved) return Error(ErrorCode::kNotFound, "the pool has moved, so list all its devices under pool.devices");
     return open_device(name);
   };
@@ -279,6 +306,7 @@ Task<std::optional<std::size_t>> Storage::find_member(std::string path) {
 
 Task<Status> Storage::check_addition(std::string path, std::optional<std::uint64_t> size) {
   const auto check = [&]() -> Status {
+    TRY(check_kind(path));
     if (!path_exists(path)) return size ? Status() : missing_device(path);
     if (is_half_made(path)) return {};
     return Error(ErrorCode::kExists, path + " exists and is not part of the pool; add it with `coppice pool add`");
@@ -290,6 +318,7 @@ Task<Status> Storage::add(std::string path, std::optional<std::uint64_t> size, b
   const AsyncMutex::Guard guard = co_await growing_.lock();
   const std::optional<std::size_t> member = co_await find_member(path);
   if (member) co_return Error(ErrorCode::kExists, path + " is part of the pool already; `pool grow` enlarges it");
+  CO_TRY(check_kind(path));
   const config::DeviceSettings wanted{path, size};
   Result<Candidate> candidate = co_await examine(wanted);
   CO_TRY(candidate);

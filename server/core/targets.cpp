@@ -19,13 +19,6 @@ TargetRecord record_of(const Definition* definition) {
   return record;
 }
 
-std::vector<ChapAccount> to_accounts(const std::vector<config::Chap>& chap) {
-  std::vector<ChapAccount> accounts;
-  accounts.reserve(chap.size());
-  for (const config::Chap& one : chap) accounts.push_back({one.user, one.secret, one.mutual_user, one.mutual_secret});
-  return accounts;
-}
-
 Status change_access(Definition& definition, const TargetChange& change) {
   if (change.allow) {
     definition.allow.clear();
@@ -42,6 +35,19 @@ Error owned_by_file(const std::string& what) {
 }
 
 }  // namespace
+
+std::vector<ChapAccount> to_accounts(const std::vector<config::Chap>& chap) {
+  std::vector<ChapAccount> accounts;
+  accounts.reserve(chap.size());
+  for (const config::Chap& one : chap) accounts.push_back({one.user, one.secret, one.mutual_user, one.mutual_secret});
+  return accounts;
+}
+
+IscsiService::Options portal_options(const config::IscsiSettings& settings) {
+  IscsiService::Options options{.initial_r2t = settings.initial_r2t};
+  for (const config::Endpoint& portal : settings.portals) options.portals.push_back(portal.to_string());
+  return options;
+}
 
 Status Targets::load() {
   const std::string prefix = kTargetPropertyPrefix;
@@ -61,10 +67,13 @@ Status Targets::load() {
   return {};
 }
 
-Status Targets::start(const config::IscsiSettings& settings, std::vector<EventLoop*> loops) {
-  IscsiService::Options options{.initial_r2t = settings.initial_r2t};
-  for (const config::Endpoint& portal : settings.portals) options.portals.push_back(portal.to_string());
-  Result<std::unique_ptr<IscsiService>> started = IscsiService::start(options, std::move(loops), access());
+Status Targets::start(const config::IscsiSettings& settings, std::vector<EventLoop*> loops, const OpenPortals& open) {
+  const auto open_own = [&]() -> Result<std::shared_ptr<IscsiService>> {
+    Result<std::unique_ptr<IscsiService>> own = IscsiService::start(portal_options(settings), loops, access());
+    TRY(own);
+    return std::move(*own);
+  };
+  Result<std::shared_ptr<IscsiService>> started = open ? open(access()) : open_own();
   TRY(started);
   iscsi_ = std::move(*started);
   return {};

@@ -12,6 +12,11 @@
 
 namespace coppice::server {
 
+using OpenPortals = std::function<Result<std::shared_ptr<IscsiService>>(IscsiAccess access)>;
+
+IscsiService::Options portal_options(const config::IscsiSettings& settings);
+std::vector<ChapAccount> to_accounts(const std::vector<config::Chap>& chap);
+
 // The targets and their LUNs, from the file and from the API. Control loop only, and one change at a time.
 class Targets {
  public:
@@ -39,8 +44,8 @@ class Targets {
 
   // Reads what the API stored. Call it first.
   Status load();
-  // Opens the portals.
-  Status start(const config::IscsiSettings& settings, std::vector<EventLoop*> loops);
+  // Opens the portals, or has `open` do it unless that is null.
+  Status start(const config::IscsiSettings& settings, std::vector<EventLoop*> loops, const OpenPortals& open);
   IscsiService& iscsi() const { return *iscsi_; }
 
   // Null if there is no such target.
@@ -80,7 +85,7 @@ class Targets {
   IscsiAccess access() const;
 
   Disks* disks_;
-  std::unique_ptr<IscsiService> iscsi_;
+  std::shared_ptr<IscsiService> iscsi_;
   std::vector<config::Chap> discovery_chap_;
   std::vector<std::string> advertise_;
   std::map<std::string, Served> targets_;

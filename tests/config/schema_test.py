@@ -19,7 +19,7 @@ TARGET = "iqn.2026-12.com.example:vms"
 # One of every kind of map that the file can hold.
 SAMPLE = yaml.safe_load(f"""
 pool:
-  devices: [{{rbd: rbd/a, ceph_conf: ceph.conf, ceph_user: me, size: 1GiB}}, {{path: pool.img}}]
+  devices: [{{rbd: rbd/a, ceph_conf: ceph.conf, ceph_user: me, size: 1GiB}}]
   journal: {{size: 1%}}
   failover: {{lease: 3s}}
   scrub: {{every: never}}

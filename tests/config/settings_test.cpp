@@ -264,6 +264,8 @@ TEST_F(File, EachFaultNamesItsCause) {
   }
   EXPECT_THAT(complaint(""), HasSubstr("c.yaml:1: pool: is missing"));
   EXPECT_THAT(complaint("pool: {devices: [{rbd: rbd/disk}]}"), HasSubstr("needs both rbd and ceph_conf"));
+  EXPECT_THAT(complaint("pool: {devices: [a.img, {rbd: rbd/a, ceph_conf: c}]}"), HasSubstr("no other device"));
+  EXPECT_THAT(complaint("pool: {devices: [a.img], failover: {lease: 2s}}"), HasSubstr("to be on Ceph"));
 }
 
 TEST_F(File, PastALimitComesAClearRefusal) {

@@ -3,7 +3,7 @@ import re
 import tempfile
 import unittest
 
-from machines import Guest, Server, host, wait_until
+from machines import Guest, Server, Writer, host, wait_until
 
 MIB = 1 << 20
 TARGET = "iqn.2026-12.com.example:guest"
@@ -104,36 +104,6 @@ class LinuxTest(unittest.TestCase):
         guest("iscsiadm -m node -u")
         self.server.stop()
         self.server("pool check")
-
-    def start_writer(self, disk):
-        """Writes numbered blocks, past the page cache, until finish_writer(). It stops for good at any error."""
-        guest(f"""
-            rm -f stop writer.done; echo 0 >written; : >expected
-            (
-              for ((block = 0; block < 8192; block++)); do
-                [[ ! -e stop ]] || break
-                printf '%4096d' $block >block
-                dd if=block of={disk} bs=4096 seek=$block oflag=direct status=none || break
-                printf '%4096d' $block >>expected
-                echo $((block + 1)) >written
-              done
-              touch writer.done
-            ) >writer.log 2>&1 &
-        """)
-        self.expect_writes()
-
-    def expect_writes(self):
-        def written():
-            return int(guest("[[ ! -e writer.done ]] || cat writer.log /nonexistent; cat written") or 0)
-
-        start = wait_until(written, "the first write is done")
-        wait_until(lambda: written() >= start + 10, "more writes are done")
-
-    def finish_writer(self, disk):
-        self.expect_writes()
-        guest("touch stop; until [[ -e writer.done ]]; do sleep 0.1; done")
-        self.assertEqual(guest("cat writer.log"), "")
-        guest(f"dd if={disk} bs=4096 count=$(<written) iflag=direct status=none | cmp - expected")
 
     def test_a_file_system_its_snapshot_and_a_clone_survive_a_kill(self):
         self.create("disk", 64)
@@ -237,30 +207,30 @@ class LinuxTest(unittest.TestCase):
             return sorted(re.findall(r" \d+:\d+ ([AF]) ", guest("dmsetup status --target multipath")))
 
         wait_until(lambda: states() == ["A", "A"], "one map has both paths")
-        self.start_writer("/dev/dm-0")
+        writer = Writer(guest, "/dev/dm-0")
         for path in paths:
             self.assertGreater(int(guest(f"cat /sys/block/{path[5:]}/stat").split()[4]), 0, "writes on each path")
 
         host("ip", "addr", "del", "192.0.2.3/24", "dev", "guest0")
         try:
             wait_until(lambda: states() == ["A", "F"], "the cut path has failed")
-            self.expect_writes()
+            writer.expect_writes()
         finally:
             host("ip", "addr", "add", "192.0.2.3/24", "dev", "guest0")
         wait_until(lambda: states() == ["A", "A"], "the path is back")
-        self.finish_writer("/dev/dm-0")
+        writer.finish()
 
     def test_writes_carry_on_across_restarts_and_a_resize_needs_no_login(self):
         self.create("disk", 32)
         self.log_in(settings={"iscsi.HeaderDigest": "CRC32C", "iscsi.DataDigest": "CRC32C"})
         [disk] = self.disks()
         self.assertEqual(guest("iscsiadm -m session -P 2").count("Digest: CRC32C"), 2)
-        self.start_writer(disk)
+        writer = Writer(guest, disk)
         for end in self.server.stop, self.server.kill:
             end()
             self.server.start()
-            self.expect_writes()
-        self.finish_writer(disk)
+            writer.expect_writes()
+        writer.finish()
 
         logins = self.server.log().count("logged in")
         self.assertGreater(logins, 2)

@@ -24,26 +24,29 @@ def host(*command):
 
 
 class Server:
-    def __init__(self, folder, configuration):
-        self.folder = pathlib.Path(folder)
+    FILE_POOL = "{devices: [{path: pool.img, size: 1GiB}]}"
+
+    def __init__(self, folder, configuration, pool=FILE_POOL, port=8260, standby=False):
+        self.folder, self.port = pathlib.Path(folder), port
         self.configuration = self.folder / "coppice.yaml"
-        self.configuration.write_text("pool: {devices: [{path: pool.img, size: 1GiB}]}\n" + configuration)
+        self.configuration.write_text(f"pool: {pool}\nmanagement: {{listen: '127.0.0.1:{port}'}}\n{configuration}")
         self.program = [os.environ["COPPICE"], "-c", self.configuration]
-        self.start()
+        self.start(standby)
 
-    def start(self):
+    def start(self, standby=False):
+        command = [*self.program, "serve", *["--standby"] * standby]
         with open(self.folder / "log", "a") as log:
-            self.process = subprocess.Popen([*self.program, "serve"], stdout=log, stderr=log)
-        wait_until(self.healthy, "the server is up")
+            self.process = subprocess.Popen(command, stdout=log, stderr=log)
+        wait_until(lambda: self.health() == (503 if standby else 200), "the server is up")
 
-    def healthy(self):
+    def health(self):
         assert self.process.poll() is None, self.log()
-        connection = http.client.HTTPConnection("127.0.0.1", 8260)
+        connection = http.client.HTTPConnection("127.0.0.1", self.port)
         try:
             connection.request("GET", "/healthz")
-            return connection.getresponse().status == 200
+            return connection.getresponse().status
         except ConnectionError:
-            return False
+            return None
         finally:
             connection.close()
 
@@ -109,3 +112,38 @@ class Guest:
         status, output = self.attempt(script)
         assert status == 0, f"status {status} from:\n{script}\n{output}"
         return output
+
+
+class Writer:
+    """Writes numbered blocks in the guest, past the page cache, until finish(). It stops for good at any error."""
+
+    def __init__(self, guest, disk):
+        self.guest, self.disk = guest, disk
+        guest(f"""
+            rm -f stop writer.done; echo 0 >written; : >expected
+            (
+              for ((block = 0; block < 8192; block++)); do
+                [[ ! -e stop ]] || break
+                printf '%4096d' $block >block
+                dd if=block of={disk} bs=4096 seek=$block oflag=direct status=none || break
+                printf '%4096d' $block >>expected
+                echo $((block + 1)) >written
+              done
+              touch writer.done
+            ) >writer.log 2>&1 &
+        """)
+        self.expect_writes()
+
+    def expect_writes(self):
+        def written():
+            return int(self.guest("[[ ! -e writer.done ]] || cat writer.log /nonexistent; cat written") or 0)
+
+        start = wait_until(written, "the first write is done")
+        wait_until(lambda: written() >= start + 10, "more writes are done")
+
+    def finish(self):
+        self.expect_writes()
+        self.guest("touch stop; until [[ -e writer.done ]]; do sleep 0.1; done")
+        log = self.guest("cat writer.log")
+        assert log == "", log
+        self.guest(f"dd if={self.disk} bs=4096 count=$(<written) iflag=direct status=none | cmp - expected")

@@ -19,7 +19,10 @@ RUN cmake -S . -B build -G Ninja -DCMAKE_BUILD_TYPE="$BUILD_TYPE" -DCOPPICE_WERR
 
 FROM ${BASE}
 COPY --from=build /source/deploy/install-packages /source/runtime-packages.txt /tmp/
-RUN /tmp/install-packages /tmp/runtime-packages.txt \
+# For a pool on Ceph: --build-arg MORE_PACKAGES=librbd1
+ARG MORE_PACKAGES
+RUN printf '%s\n' $MORE_PACKAGES >>/tmp/runtime-packages.txt \
+ && /tmp/install-packages /tmp/runtime-packages.txt \
  && rm -rf /tmp/* /var/lib/apt/lists/* \
  && useradd --uid 3260 --user-group --home-dir /var/lib/coppice --shell /usr/sbin/nologin coppice \
  && install -d -o coppice -g coppice -m 0750 /var/lib/coppice

@@ -11,6 +11,7 @@ namespace coppice::engine {
 namespace {
 
 constexpr const char* kStartPatience = "client_mount_timeout";  // In seconds, and zero for no limit.
+constexpr std::chrono::seconds kCephsOwnPatience{300};
 // Ceph's own hour is too short: a frozen owner sends its unanswered writes again whenever it wakes.
 constexpr std::chrono::seconds kBlocklistTime = std::chrono::days(365);
 
@@ -36,10 +37,10 @@ Status CephConnection::configure(const RbdOptions& options) {
   const auto set = [this](const char* name, const std::string& value) {
     return ceph_status(ceph().rados_conf_set(cluster_, name, value.c_str()), fmt::format("cannot set Ceph's {}", name));
   };
-  TRY(set(kStartPatience, "10"));
   TRY(set("rbd_io_scheduler", "none"));  // It holds writes back to merge them, and ours come merged.
   TRY(ceph_status(ceph().rados_conf_read_file(cluster_, options.ceph_conf.c_str()),
                   "cannot read Ceph's configuration in " + options.ceph_conf));
+  if (start_patience() == kCephsOwnPatience) TRY(set(kStartPatience, "10"));
   for (const auto& [name, value] : kForcedCephOptions) TRY(set(name.data(), std::string(value)));
   return {};
 }
@@ -66,11 +67,15 @@ Status CephConnection::connect(const RbdOptions& options) {
   return {};
 }
 
+std::chrono::duration<double> CephConnection::start_patience() const {
+  std::array<char, 64> seconds{};
+  if (ceph().rados_conf_get(cluster_, kStartPatience, seconds.data(), seconds.size()) < 0) return kCephsOwnPatience;
+  return std::chrono::duration<double>(std::strtod(seconds.data(), nullptr));
+}
+
 // librbd would wait for ever. Any answer will do, also that there is no such object.
 Status CephConnection::probe(const RbdOptions& options) const {
-  std::array<char, 64> seconds{};
-  TRY(ceph_status(ceph().rados_conf_get(cluster_, kStartPatience, seconds.data(), seconds.size()), "cannot call Ceph"));
-  const std::chrono::duration<double> patience(std::strtod(seconds.data(), nullptr));
+  const std::chrono::duration<double> patience = start_patience();
   rados_completion_t call = nullptr;
   TRY(ceph_status(ceph().rados_aio_create_completion2(nullptr, nullptr, &call), "cannot call Ceph"));
   const int sent = ceph().rados_aio_stat(pool_, ("rbd_id." + options.image).c_str(), call, nullptr, nullptr);

@@ -41,6 +41,7 @@ class CephConnection {
   CephConnection() = default;
   Status configure(const RbdOptions& options);
   Status connect(const RbdOptions& options);
+  std::chrono::duration<double> start_patience() const;
   Status probe(const RbdOptions& options) const;
 
   rados_t cluster_ = nullptr;

@@ -44,7 +44,8 @@ const CephLibrary& ceph() { return *loaded_library(); }
 Status ceph_status(std::int64_t result, const std::string& what) {
   if (result >= 0) return {};
   // Ceph's EBLOCKLISTED is this number.
-  if (result == -ESHUTDOWN) return Error(ErrorCode::kIo, what + ": Ceph has blocklisted this server");
+  if (result == -ESHUTDOWN)
+    return Error(ErrorCode::kIo, what + ": Ceph has blocklisted this server, as happens at a takeover");
   return Error(ErrorCode::kIo, system_error(what, static_cast<int>(-result)).message);
 }
 

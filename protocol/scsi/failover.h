@@ -30,8 +30,6 @@ class Partnership {
   virtual std::vector<Group> other_groups() const = 0;
   // For the active server: whether it is certain that no other has taken over. Until it is, its replies wait.
   virtual bool may_answer() const = 0;
-  // Whether that will never be certain again. Its replies are then dropped.
-  virtual bool deposed() const = 0;
   // For a standby: what the active server's answer_partner() makes of `question` for this target. May fail.
   virtual Task<Result<std::string>> ask_active(std::string target, std::string question) = 0;
 };
@@ -58,7 +56,8 @@ Outline outline_of(const Target& target);
 void stand_by(Target& target, const Outline& outline);
 // From now on `standby` and its sessions lead to `active`, and tell their initiators that the state has changed.
 void hand_over(Target& standby, const std::shared_ptr<Target>& active);
-// Runs a command that a standby has passed on. Empty if it is not one that may be passed on.
+// Runs a command that a standby has passed on. Empty if it is not one that may be passed on, or if this server may not
+// answer.
 Task<std::string> answer_partner(std::shared_ptr<Target> target, std::string question);
 
 }  // namespace coppice::scsi

@@ -92,19 +92,20 @@ Task<std::string> answer_partner(std::shared_ptr<Target> target, std::string que
                         .data_out = static_cast<std::uint32_t>(in.rest().size())};
   const CommandRow* row = find_command(command);
   const std::shared_ptr<const TargetView> view = static_cast<const TargetDevice&>(*target).view();
-  if (in.overrun() || header.version != kRelayVersion || row == nullptr || !row->has(CommandRow::kRelayed) ||
-      name.size() > kMaxIscsiName || !still_shows(*view, header)) {
+  if (!view->partnership || in.overrun() || header.version != kRelayVersion || row == nullptr ||
+      !row->has(CommandRow::kRelayed) || name.size() > kMaxIscsiName || !still_shows(*view, header)) {
     co_return "";
   }
 
-  const std::unique_ptr<Nexus> nexus =
-      target->connect({.initiator_name = name, .isid = header.isid, .portal_group = header.port});
+  const NexusOptions options{.initiator_name = name, .isid = header.isid, .portal_group = header.port};
+  Session session(std::static_pointer_cast<TargetDevice>(target), options);
+  session.mark_relayed();
   RelayedData data(in.rest());
   const Command request_sense{.lun = header.lun, .cdb = {std::byte{0x03}}};
-  co_await nexus->execute(request_sense, data);  // Takes the new nexus's unit attention.
-  const Reply reply = co_await nexus->execute(command, data);
-  co_await nexus->close();
-  if (reply.aborted) co_return "";
+  co_await session.execute(request_sense, data);  // Takes the new nexus's unit attention.
+  const Reply reply = co_await session.execute(command, data);
+  co_await session.close();
+  if (reply.aborted || !view->partnership->may_answer()) co_return "";
   Writer answer(RelayedReply{
       .status = reply.status, .sense_length = static_cast<std::uint8_t>(reply.sense.size()), .wanted = reply.wanted});
   co_return std::string(to_text(answer.append(reply.sense).append(reply.data.bytes()).bytes()));

@@ -128,6 +128,11 @@ Task<Reply> Session::execute(Command command, Transfer& transfer) {
     const auto run = path.standby && request.row->has(CommandRow::kRelayed) ? relay : request.row->run;
     outcome = co_await run(request);
   }
+  // The flush that came with the end of the cache may have come too early for this command.
+  if (outcome && request.row->access >= Access::kControl && path.unit->cache_has_ended(request.conditions)) {
+    const Status flushed = co_await request.disk().flush();
+    if (!flushed) outcome = flushed.error();
+  }
   if (must_keep_silent()) co_await keep_silent(&request);
   leave(request);
   Reply reply = request.finish(outcome);
@@ -141,11 +146,13 @@ Task<Reply> Session::execute(Command command, Transfer& transfer) {
 // If the server is still the active one after a command has run, it was while it ran, and so the reply is true however
 // late it arrives.
 Task<> Session::keep_silent(Request* request) {
-  while (must_keep_silent() && !closed_) {
-    if (request != nullptr && (request->aborted() || partnership_->deposed())) break;
-    co_await sleep_for(kSilencePause);
+  const auto given_up = [&] { return closed_ || (request != nullptr && request->aborted()); };
+  Bell bell;
+  while (must_keep_silent() && !given_up()) {
+    const Task<> pause = request != nullptr ? request->wait(bell, kSilencePause) : sleep_for(kSilencePause);
+    co_await pause;
   }
-  if (request != nullptr && must_keep_silent() && !request->aborted()) request->abort(Abort::kSilent);
+  if (request != nullptr && closed_) request->abort(Abort::kSilent);
 }
 
 Outcome Session::admit(Request& request) {

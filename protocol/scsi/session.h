@@ -60,6 +60,8 @@ class Session final : public Nexus {
   Task<bool> manage(TaskFunction function, std::uint64_t lun) override;
   Task<> close() override;
 
+  // Its replies then wait for no lease, which is left to the caller to check.
+  void mark_relayed() { relayed_ = true; }
   const NexusOptions& options() const { return options_; }
   const Ports& ports() const { return ports_; }
   const TargetView& view() const { return *view_; }
@@ -79,7 +81,7 @@ class Session final : public Nexus {
  private:
   void refresh();
   void follow_successor();
-  bool must_keep_silent() const { return partnership_ && !view_->standby && !partnership_->may_answer(); }
+  bool must_keep_silent() const { return partnership_ && !view_->standby && !relayed_ && !partnership_->may_answer(); }
   Task<> keep_silent(Request* request);
   Task<bool> run_function(TaskFunction function, std::uint64_t lun);
   std::shared_ptr<Path> path_to(std::uint16_t number);
@@ -102,6 +104,7 @@ class Session final : public Nexus {
   std::vector<std::shared_ptr<Sanitizer>> sanitizers_;
   std::mutex abort_mutex_;  // Only because a Condition needs one.
   Condition aborted_left_;
+  bool relayed_ = false;
   bool closed_ = false;
 };
 

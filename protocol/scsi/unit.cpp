@@ -76,6 +76,7 @@ void Unit::set_write_cache(WriteCache write_cache) {
     if (changes) queue_attention(*path, Sense::kModeParametersChanged);
   }
   settings_.write_cache = write_cache;
+  ++cache_changes_;
 }
 
 void Unit::capacity_changed() { raise(Sense::kCapacityChanged); }
@@ -241,7 +242,8 @@ Outcome Unit::admit(Path& path, Access access, bool medium, Conditions& conditio
 
 Outcome Unit::check(const Path& path, Access access, bool medium, Conditions& conditions) const {
   conditions = {.cache_on = allows_cache(settings_.write_cache, path) && !state_.modes.cache_off,
-                .descriptor_sense = state_.modes.descriptor_sense};
+                .descriptor_sense = state_.modes.descriptor_sense,
+                .cache_changes = cache_changes_};
   if (access == Access::kAlways) return {};
   if (path.retired) return Sense::kLunNotSupported;
   if (access >= Access::kUnreserved && reserver_ != nullptr && reserver_->ports != path.ports) {
@@ -318,6 +320,7 @@ Task<Outcome> Unit::commit(SavedState next, Fallout fallout) {
 }
 
 void Unit::install(SavedState next, const Fallout& fallout) {
+  if (next.modes.cache_off != state_.modes.cache_off) ++cache_changes_;
   state_ = std::move(next);
   for (Path* path : paths_) {
     path->rights = state_.reservations.rights_of(path->ports);

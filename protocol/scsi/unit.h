@@ -17,6 +17,7 @@ namespace coppice::scsi {
 struct Conditions {
   bool cache_on = false;
   bool descriptor_sense = false;
+  std::uint32_t cache_changes = 0;
 };
 
 enum class SanitizePhase : std::uint8_t {
@@ -70,6 +71,8 @@ class Unit final : public LogicalUnit {
   void raise_on(Path& path, Sense attention);
   // Passes on what a standby's path had yet to report, and adds what has changed with the takeover.
   void inherit_attentions(Path& path, Path& standby);
+  // Whether a command that began with the cache on may have seen it turned off.
+  bool cache_has_ended(const Conditions& then) const { return then.cache_on && then.cache_changes != cache_changes_; }
   // Whether the administrator lets this path have a write cache.
   bool may_cache(const Path& path) const;
 
@@ -103,6 +106,7 @@ class Unit final : public LogicalUnit {
   UnitSettings settings_;  // The mutex guards write_cache; the rest never changes.
   Tokens tokens_;
   AsyncMutex state_lock_;
+  std::atomic<std::uint32_t> cache_changes_ = 0;  // Raised under the mutex.
 
   mutable std::mutex mutex_;
   Condition aborts_;  // A task has been aborted, or an aborted one has ended.

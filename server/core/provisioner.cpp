@@ -132,6 +132,8 @@ Task<Status> Provisioner::commit(const config::Settings& running, const config::
     CO_TRY(co_await pool.change_volume(id, change));
     disks_->refresh(id, targets_->is_lun(id));
   }
+  // A host that finds its write cache gone will not flush what it wrote before.
+  if (!work->updates.empty()) CO_TRY(co_await pool.flush());
   for (const auto& [name, id] : made_) CO_TRY(co_await publish(id));
   made_.clear();
   Targets::Edits edits = target_edits(next, *disks_, *targets_);

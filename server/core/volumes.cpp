@@ -160,7 +160,10 @@ Task<Result<DiskInfo>> Volumes::update(std::string name, VolumeUpdate update) {
     change.attributes[kVolumeAttribute] = encode(*record);
   }
   CO_TRY(co_await pool_->change_volume(volume->id, change));
-  co_return refreshed(volume->id);
+  const Result<DiskInfo> updated = refreshed(volume->id);
+  // A host that finds its write cache gone will not flush what it wrote before.
+  if (!change.attributes.empty()) CO_TRY(co_await pool_->flush());
+  co_return updated;
 }
 
 Status Volumes::check_unmapped(DiskId disk) const {

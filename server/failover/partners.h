@@ -30,7 +30,6 @@ class Partners final : public scsi::Partnership {
   std::uint16_t own_group() const override { return group_; }
   std::vector<Group> other_groups() const override;
   bool may_answer() const override { return image_->leased(); }
-  bool deposed() const override { return image_->loss().has_value(); }
   // The board's question is the target's name, a space and `question`.
   Task<Result<std::string>> ask_active(std::string target, std::string question) override;
 

@@ -379,6 +379,31 @@ TEST_F(Modes, AResetOrAPowerCutGoesBackToTheSavedValues) {
   EXPECT_FALSE(cache_on(again));
 }
 
+TEST_F(Modes, AResetThatTurnsTheCacheOffFlushesIt) {
+  EXPECT_EQ(a(select(caching(false), true)), kGood);
+  EXPECT_EQ(a(select(caching(true))), kGood);
+  EXPECT_EQ(a(write_16(0, sectors_of('a'))), kGood);
+  EXPECT_TRUE(disk.dirty());
+  a.manage(scsi::TaskFunction::kLunReset);
+  EXPECT_FALSE(disk.dirty());
+}
+
+TEST_F(Modes, AWriteThatIsUnderWayWhenTheCacheEndsIsDurable) {
+  Host& b = host("b");
+  const auto expect_durable = [&](const std::function<void()>& end_cache) {
+    a.attentions();
+    Exchange& write = a.stall(write_16(0, sectors_of('a')));
+    end_cache();
+    write.deliver();
+    settle();
+    EXPECT_EQ(write.verdict, kGood);
+    EXPECT_FALSE(disk.dirty());
+  };
+  expect_durable([&] { EXPECT_EQ(b(select(caching(false))), kGood); });
+  EXPECT_EQ(b(select(caching(true))), kGood);
+  expect_durable([&] { volume.unit->set_write_cache(scsi::WriteCache::kOff); });
+}
+
 TEST_F(Modes, ProtectionAndDescriptorSenseApplyToEveryHost) {
   Host& b = host("b");
   EXPECT_EQ(a(select(control(true, true))), kGood);

@@ -226,6 +226,27 @@ TEST_F(Reservations, RegistrationsAreBounded) {
   EXPECT_THAT(report().registrations, SizeIs(400));
 }
 
+TEST_F(Reservations, AMoveToALongerNameIsBoundedToo) {
+  ASSERT_EQ(a(register_key(0xA)), kGood);
+  ASSERT_EQ(a(reserve_out(kReserve, 1, 0xA)), kGood);
+  // Ever shorter names fill the state until less than a hundred bytes are left.
+  int hosts = 0;
+  for (const std::size_t length : {190, 1}) {
+    while (host(std::string(length, 'x') + std::to_string(++hosts))(register_key(1)) == kGood) ASSERT_LT(hosts, 1024);
+  }
+  const std::string before = disk.load_state();
+  const auto move_to = [](const std::string& name) {
+    std::string port = name + ",i,0x4000013700ab";
+    port.resize(round_up(port.size() + 1, 4));
+    const std::string list = hex("000000000000000a 000000000000000c 00 02 0001") + big_endian(port.size() + 4, 4) +
+                             hex("45 00") + big_endian(port.size(), 2) + port;
+    return Call{hex("5f 07 00 0000") + big_endian(list.size(), 4) + zeros(1), list};
+  };
+  EXPECT_EQ(a(move_to("iqn." + std::string(219, 'y'))), "05/55/04");
+  EXPECT_EQ(disk.load_state(), before);
+  EXPECT_EQ(a(move_to("iqn.y")), kGood);
+}
+
 TEST_F(Reservations, TheOldKindKeepsOthersOutUntilReleaseLogoutResetOrUnmap) {
   EXPECT_EQ(a(kReserve6), kGood);
   EXPECT_EQ(report().reserved_by, "iqn.2026-12.com.example:a,i,0x4000013700ab");

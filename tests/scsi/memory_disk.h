@@ -32,6 +32,10 @@ class MemoryDisk final : public scsi::Disk {
     const std::scoped_lock lock(mutex_);
     return read_only_;
   }
+  bool shared() const override {
+    const std::scoped_lock lock(mutex_);
+    return shared_;
+  }
   Space space() const override {
     const std::scoped_lock lock(mutex_);
     const std::uint64_t used = blocks_.size() * kBlock;
@@ -118,6 +122,7 @@ class MemoryDisk final : public scsi::Disk {
   // What a test can do to the disk, and see of it.
   void resize(std::uint64_t size) { set(size_, size); }
   void set_read_only(bool read_only) { set(read_only_, read_only); }
+  void set_shared(bool shared) { set(shared_, shared); }
   void set_room(std::optional<std::uint64_t> bytes) { set(room_, bytes); }
   void set_state(std::string state) { set(state_, std::move(state)); }
   void refuse_saves(bool refuse) { set(refuse_saves_, refuse); }
@@ -220,6 +225,7 @@ class MemoryDisk final : public scsi::Disk {
   std::size_t held_writes_ = 0;
   bool holding_ = false;
   bool read_only_ = false;
+  bool shared_ = false;
   bool refuse_saves_ = false;
   bool dirty_ = false;
 };

@@ -87,6 +87,19 @@ TEST_F(Wire, AnAllRegistrantsReservationKeepsAHostOutUntilItRegisters) {
   for (const Call& attempt : attempts) EXPECT_EQ(outcome(b, attempt), "good");
 }
 
+TEST_F(Wire, LbaStatusCountsWholeSectorsWhereBlocksAreSmaller) {
+  // Zeros are not imported, so of the second sector only the second block has data.
+  server_.folder.write("db.raw", zeros(5 * kKiB) + noise(kKiB, 1) + zeros(58 * kKiB));
+  server_.start(
+      "pool: {devices: [{path: pool.img, size: 64MiB}], block_size: 1KiB}\n"
+      "volumes: {db: {image: db.raw, sector_size: 4096}}\ntargets: {$TARGET: {luns: {0: db}}}");
+  ASSERT_EQ(server_.number("volume show db", "used"), kKiB);
+  LunClient a = host("a");
+  EXPECT_EQ(call(a, ask("9e 12 0000000000000000 00001000 00 00")).data.substr(8),
+            hex("0000000000000000 00000001 01 000000  0000000000000001 00000001 00 000000"
+                "0000000000000002 0000000e 01 000000"));
+}
+
 TEST_F(Wire, FullStatusShowsTheKeyAsRegistered) {
   server_.start(kOneLun);
   LunClient a = host("a");

@@ -4,6 +4,7 @@
 
 #include "server/api/text.h"
 #include "server/core/log.h"
+#include "server/core/marks.h"
 #include "server/core/zeros.h"
 
 namespace coppice::api {
@@ -101,7 +102,8 @@ Task<Result<Transfer>> Transfers::begin_export(std::string source) {
                     .name = disk->name,
                     .disk = disk->id,
                     .size = disk->size,
-                    .scratch = false};
+                    .scratch = false,
+                    .parent = disk->parent};
   if (disk->is_snapshot() || service_.pool().status().read_only) co_return add(std::move(transfer));
 
   const engine::VolumeSpec spec{.name = scratch_name(transfer.id), .provisional = true};
@@ -142,6 +144,10 @@ Task<Result<std::string>> Transfers::read(std::string id, engine::Range range) {
   if (!transfer->scratch && !disk->is_snapshot() && !pool.status().read_only && !service_.details(*disk).luns.empty()) {
     co_return Error(ErrorCode::kBusy,
                     "'" + disk->name + "' became a LUN while it was exported; unmap it and try again");
+  }
+  if (!transfer->scratch && server::is_replica(*disk) && disk->parent != transfer->parent) {
+    co_return Error(ErrorCode::kBusy,
+                    "'" + disk->name + "' changed while it was exported; export one of its snapshots");
   }
   co_return data;
 }

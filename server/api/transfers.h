@@ -29,6 +29,7 @@ class Transfers {
     std::uint64_t size = 0;
     bool scratch = true;  // `disk` is provisional, and ours to delete.
     Instant last_used;
+    engine::DiskId parent = engine::DiskId::kNone;  // Of what is being read, when the export began.
   };
 
   explicit Transfers(server::Service& service, Duration idle_limit = kIdleLimit);

@@ -27,36 +27,39 @@ void send_stream(Invocation& in) {
   });
 }
 
-// Adds what comes in a short while to `piece`, until it is full. False at the end of the input.
-bool read_input(std::string& piece) {
+struct InputPiece {
+  std::size_t size = 0;
+  bool last = false;
+};
+
+// Reads what comes in a short while, until `room` is full.
+InputPiece read_input(std::string& room) {
   using Clock = std::chrono::steady_clock;
   const Clock::time_point deadline = Clock::now() + kInputPatience;
-  std::string room(kStreamPiece, '\0');
-  while (piece.size() < kStreamPiece && Clock::now() < deadline) {
+  InputPiece piece;
+  while (!piece.last && piece.size < room.size() && Clock::now() < deadline) {
     stop_if_interrupted();
     pollfd input{.fd = STDIN_FILENO, .events = POLLIN};
     // What has come is passed on as soon as the input pauses.
     const int ready = ::poll(&input, 1, 200);
-    if (ready == 0 && !piece.empty()) break;
+    if (ready == 0 && piece.size > 0) break;
     if (ready <= 0) continue;
-    const ssize_t size = ::read(STDIN_FILENO, room.data(), kStreamPiece - piece.size());
-    if (size == 0) return false;
-    if (size > 0) piece.append(room, 0, size);
+    const ssize_t size = ::read(STDIN_FILENO, room.data() + piece.size, room.size() - piece.size);
     if (size < 0 && errno != EINTR && errno != EAGAIN) or_stop(system_error("cannot read standard input", errno));
+    if (size > 0) piece.size += size;
+    piece.last = size == 0;
   }
-  return true;
+  return piece;
 }
 
 void receive_stream(Invocation& in) {
   if (::isatty(STDIN_FILENO) != 0) throw Stop(Exit::kUsage, "give the stream on standard input, from a pipe or a file");
   Transfer transfer(in.remote(), "receives", {{"volume", in.text("VOL")}});
   std::uint64_t offset = 0;
-  for (bool more = true; more;) {
-    std::string piece;
-    more = read_input(piece);
-    const Path path = transfer.path("data").with("offset", offset);
-    offset += piece.size();
-    in.remote().put_data(path, std::move(piece));
+  std::string room(kStreamPiece, '\0');
+  for (InputPiece piece; !piece.last; offset += piece.size) {
+    piece = read_input(room);
+    in.remote().put_data(transfer.path("data").with("offset", offset), room.substr(0, piece.size));
   }
   stop_if_interrupted();
   in.show(transfer.finish(), [&](View snapshot) {

@@ -6,10 +6,10 @@ namespace coppice::http {
 
 Task<Result<Response>> Connection::send(Request request) {
   request.headers["host"] = origin_.authority();
-  const std::string bytes = head_of(request) + request.body;
+  const std::string head = head_of(request);
   for (;;) {
     const bool kept = stream_ != nullptr;
-    Result<Response> response = co_await exchange(bytes);
+    Result<Response> response = co_await exchange(head, request.body);
     if (!response || header(response->headers, "connection") == "close") stream_.reset();
     if (stream_) stream_->clear_deadline();
     if (response || !kept || response.error().code == ErrorCode::kCancelled) co_return std::move(response);
@@ -21,7 +21,7 @@ void Connection::close() {
   if (stream_) stream_->close();
 }
 
-Task<Result<Response>> Connection::exchange(const std::string& bytes) {
+Task<Result<Response>> Connection::exchange(std::string_view head, std::string_view body) {
   if (!stream_ && !closed_) {
     Result<std::unique_ptr<Stream>> connected = co_await Stream::connect(*loop_, origin_, tls_, limits_.connect_time);
     if (!connected) co_return connected.error();
@@ -29,7 +29,8 @@ Task<Result<Response>> Connection::exchange(const std::string& bytes) {
   }
   if (closed_) co_return Error(ErrorCode::kCancelled, "the connection was given up");
   stream_->set_deadline(limits_.answer_time);
-  CO_TRY(co_await stream_->write(bytes));
+  CO_TRY(co_await stream_->write(head));
+  CO_TRY(co_await stream_->write(body));
   co_return co_await read_response(*stream_, limits_.answer_size);
 }
 

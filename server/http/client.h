@@ -33,7 +33,7 @@ class Connection {
   const Origin& origin() const { return origin_; }
 
  private:
-  Task<Result<Response>> exchange(const std::string& bytes);
+  Task<Result<Response>> exchange(std::string_view head, std::string_view body);
 
   EventLoop* loop_;
   Origin origin_;

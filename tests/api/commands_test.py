@@ -230,14 +230,21 @@ class Images(ServerTest):
         self.assertEqual(precious.read_bytes(), bytes(4 * KIB))
         self.assertEqual((list(self.folder.glob("*partial*")), self.cli_json("pool", "status")["volumes"]), ([], 1))
 
+    def receive_copy(self, snapshot):
+        path = "/v1/receives/" + self.api("POST", "/v1/receives", {"volume": "copy"})["id"]
+        self.api("PUT", path + "/data?offset=0", self.api("GET", f"/v1/snapshots/{snapshot}/stream"))
+        self.api("POST", path + "/finish")
+
     def test_an_import_that_does_not_fit_leaves_nothing_and_a_full_pool_still_exports(self):
         self.cli("volume", "import", "small", str(self.image("small.raw", 4 * KIB, {0: b"s"})))
-        self.cli("snapshot", "create", "small@a")
+        for name in "ab":
+            self.cli("snapshot", "create", f"small@{name}")
+        self.receive_copy("small@a")
         self.cli("target", "create", TARGET)
         self.cli("volume", "create", "filler", str(self.cli_json("pool", "status")["free"] - 4 * MIB), "--thick")
         self.image("in.raw", 16 * MIB, {0: b"a" * 16 * MIB})
         self.refused(1, "full|space", "volume", "import", "db", "in.raw")
-        self.assertEqual(self.cli_json("pool", "gc")["volumes"], 2)
+        self.assertEqual(self.cli_json("pool", "gc")["volumes"], 3)
 
         begun = self.api("POST", "/v1/imports", {"name": "rest", "size": GIB})["id"]
         offset = 0
@@ -252,12 +259,14 @@ class Images(ServerTest):
         self.assertEqual((self.folder / "out.raw").read_bytes(), b"s" + bytes(4 * KIB - 1))
 
         # With no room for a clone the volume itself is read, so nothing may change it meanwhile.
-        export = self.api("POST", "/v1/exports", {"source": "small"})["id"]
+        exports = [self.api("POST", "/v1/exports", {"source": name})["id"] for name in ("small", "copy")]
         self.refused(1, "being exported", "rollback", "small@a")
         self.api("DELETE", f"/v1/imports/{begun}")
         self.cli("pool", "gc")
         self.cli("lun", "map", TARGET, "1", "small")
-        self.assertEqual(self.request("GET", f"/v1/exports/{export}/data?offset=0&length=1").status, 409)
+        self.receive_copy("small@b")
+        for export in exports:
+            self.assertEqual(self.request("GET", f"/v1/exports/{export}/data?offset=0&length=1").status, 409)
 
     def test_a_read_only_pool_exports(self):
         source = self.image("in.raw", 4 * KIB, {0: b"s"})

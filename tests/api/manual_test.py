@@ -40,8 +40,8 @@ class Manual(ServerTest):
         (self.folder / "debian.raw").write_bytes(b"x" * MIB)
         (self.folder / "esx.secret").write_text("twelve-to-16\n")
         self.stop()
-        self.start(f"replication: {{offsite: {{to: 'http://127.0.0.1:{self.port}', token_file: token, volumes: attached, "
-                   "prefix: copy-, every: 1h}}\n")
+        self.start(f"replication: {{offsite: {{to: 'http://127.0.0.1:{self.port}', token_file: token, "
+                   "volumes: attached, prefix: copy-, every: 1h}}\n")
         session = self.log_in(self.serve_volume("attached"))["id"]
         job = self.cli_json("pool", "gc", "--detach")["id"]
         examples = re.findall(r"^ +\$ coppice ([^|\n]*)", self.page(), re.MULTILINE)

@@ -228,7 +228,7 @@ class Replication(SecureSite):
         self.there.cli("volume", "delete", "db", "--with-snapshots")
         self.assert_converges()
 
-        self.there.cli("volume", "create", "filler", str(self.there.api("GET", "/v1/pool")["free"] - 4 * MIB), "--thick")
+        self.there.fill(4 * MIB)
         before = self.there.holdings()
         self.change(8 * MIB)
         self.assertIn("full", self.round())

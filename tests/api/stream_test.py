@@ -55,10 +55,13 @@ class Streams(Site):
     def test_the_streams_of_the_first_release_are_still_read(self):
         def filler(tag, size):
             return hashlib.shake_128(tag.encode()).digest(size)
+
+        def digest(data):
+            return hashlib.sha1(data).hexdigest()
+
         full, incremental = (SOURCE / f"tests/replication/version-1/{name}.stream" for name in ("full", "incremental"))
         first = filler("a", 8 * KIB) + bytes(MIB - 72 * KIB) + b"\x5a" * (64 * KIB)
         second = filler("a", 4 * KIB) + filler("b", 4 * KIB) + bytes(MIB - 8 * KIB)
-        digest = lambda data: hashlib.sha1(data).hexdigest()
 
         self.receive("old", full.read_bytes())
         snapshot = self.receive("old", incremental.read_bytes())
@@ -81,7 +84,8 @@ class Streams(Site):
         self.cli("snapshot", "create", "vm@a")
 
         self.assertLess(len(self.copy(there, "vm@a", to="alone")), MIB + 4 * KIB)
-        there.refused(1, "unknown to this pool", "receive", "vm", stdin=there.offered(self.stream("vm@a", "golden@base")))
+        too_early = there.offered(self.stream("vm@a", "golden@base"))
+        there.refused(1, "unknown to this pool", "receive", "vm", stdin=too_early)
         self.copy(there, "golden@base", to="golden")
         self.assertLess(len(self.copy(there, "vm@a", "golden@base", to="vm")), 2 * KIB)
         self.assertEqual(there.api("GET", "/v1/snapshots/vm@a")["parent"], "golden@base")
@@ -91,9 +95,9 @@ class Streams(Site):
         self.two_snapshots()
         self.cli("volume", "create", "other", "1M")
         self.cli("snapshot", "create", "other@a")
-        for reason, *words in (("VOLUME@SNAPSHOT", "db"), ("no snapshot", "db@c"), ("its own base", "db@a", "--since", "db@a"),
-                               ("VOLUME@SNAPSHOT", "db@a", "--since", "db"), ("in common", "db@a", "--since", "other@a")):
-            self.refused(1, reason, "send", *words)
+        for words, reason in {"db": "VOLUME@SNAPSHOT", "db@c": "no snapshot", "db@a --since db@a": "its own base",
+                              "db@a --since db": "VOLUME@SNAPSHOT", "db@a --since other@a": "in common"}.items():
+            self.refused(1, reason, "send", *words.split())
         with open("/dev/full", "w") as full:
             result = self.run_program("send", "db@a", capture_output=False, stdout=full, stderr=subprocess.PIPE)
         self.assertEqual((result.returncode, result.stderr), (1, "coppice: cannot write to standard output\n"))
@@ -134,7 +138,7 @@ class Streams(Site):
         refuses("replica of another volume", self.stream("twin@x"))
         there.cli("volume", "create", "own", "64M")
         refuses("not a replica", full, "own")
-        there.cli("volume", "create", "filler", str(there.api("GET", "/v1/pool")["free"] * 254 // 256 - 3 * MIB // 2), "--thick")
+        there.fill(2 * MIB)
         refuses("full", full, "second")
         there.assert_sound()
 
@@ -205,11 +209,11 @@ class Streams(Site):
         url = self.url_of("copy")
 
         def write():
-            return subprocess.run(["qemu-io", "-f", "raw", "-c", "write -P 9 0 4k", url], capture_output=True, text=True)
+            return subprocess.run(["qemu-io", "-f", "raw", "-c", "write 0 4k", url], capture_output=True, text=True)
         self.assertIn("write protected", write().stderr)
         self.assertTrue(self.api("GET", "/v1/luns")[-1]["read_only"])
-        for words in ("volume resize copy 2G", "snapshot create copy@x", "snapshot create db@x copy@x", "rollback copy@a",
-                      "volume schedule copy 1h"):
+        for words in ("volume resize copy 2G", "snapshot create copy@x", "snapshot create db@x copy@x",
+                      "rollback copy@a", "volume schedule copy 1h"):
             self.refused(1, "copy is a replica|file gives the schedule", *words.split())
         self.assertIn("wait until it is promoted", self.cli("config", "reload"))
         self.receive("copy", incremental)

@@ -79,6 +79,10 @@ class Site(ServerTest):
         pool = self.job("/v1/pool/gc")
         return pool["volumes"], pool["snapshots"], pool["used"] - pool["metadata"], self.names("/v1/tree")
 
+    def fill(self, left):
+        """Reserves all but about `left` bytes for a volume named filler. Its tree takes one part in 256."""
+        self.cli("volume", "create", "filler", str((self.job("/v1/pool/gc")["free"] - left) * 255 // 256), "--thick")
+
     def assert_sound(self):
         self.stop()
         report = self.cli_json("pool", "check")

@@ -198,7 +198,7 @@ volumes:
 )";
   const std::string expected =
       R"(c.yaml:2: pool.devices[0].size: 100 would mean 100 bytes; add a unit, as in 100MiB or 100GiB
-c.yaml:3: pool.blocksize: unknown key; did you mean block_size? The keys here are devices, block_size, journal, cache, io, backend, read_only, warn_at
+c.yaml:3: pool.blocksize: unknown key; did you mean block_size? The keys here are devices, block_size, journal, cache, io, backend, read_only, warn_at, failover, scrub
 c.yaml:4: indented with a tab, which YAML forbids; use spaces
 c.yaml:4: pool.cache: "1,5G" is ambiguous: leave out commas between thousands, and write a fraction as in 1.5GiB
 c.yaml:6: volumes.db.thick: "maybe" is neither true nor false
@@ -283,7 +283,7 @@ TEST_F(File, PastALimitComesAClearRefusal) {
   }
   EXPECT_THAT(complaint(laughs), HasSubstr("aliases expand"));
   EXPECT_THAT(complaint(","), HasSubstr("not YAML"));
-  EXPECT_THAT(complaint(kPool + "iscsi: {portals: [" + repeated("x,", 500) + "]}"), HasSubstr("and 400 more"));
+  EXPECT_THAT(complaint(kPool + "iscsi: {advertise: [" + repeated("_,", 500) + "]}"), HasSubstr("and 400 more"));
   ASSERT_EQ(mkfifo((folder / "pipe").c_str(), 0600), 0);
   EXPECT_FALSE(read_secret_file(folder / "pipe"));
 }

@@ -135,7 +135,7 @@ void Exchange::solicit(std::uint32_t end) {
   if (end - buffer_start_ > buffer_.size()) {
     const ConstBytes kept = room_for(received_ - consumed_, consumed_);
     Buffer next(end - consumed_);
-    std::ranges::copy(kept, next.data());
+    std::copy_n(kept.data(), kept.size(), next.data());
     buffer_ = std::move(next);
     buffer_start_ = consumed_;
   }

@@ -226,8 +226,8 @@ std::vector<std::string> seeds() {
       "GET /healthz HTTP/1.1\r\nTransfer-Encoding: chunked\r\nA\x1f: b\r\n\r\n0\r\n\x1f\r\x1f\n",
       "GET /healthz HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nTrailer: $LONG\r\n\r\n",
       "GET /v1/volumes HTTP/1.1\r\nAuthorization: Bearer $VIEWER\r\n\r\nHEAD /index.html HTTP/1.0\r\n\r\n",
-      "POST /v1/pool/gc HTTP/1.1\r\nAuthorization: Bearer $TOKEN\r\nExpect: 100-continue\r\n"
-      "Transfer-Encoding: chunked\r\n\r\n2;x=y\r\n{}\r\n0\r\nTrailer: 1\r\n\r\n",
+      std::string("POST /v1/pool/gc HTTP/1.1\r\nAuthorization: Bearer $TOKEN\r\nExpect: 100-continue\r\n") +
+          "Transfer-Encoding: chunked\r\n\r\n2;x=y\r\n{}\r\n0\r\nTrailer: 1\r\n\r\n",
   };
   for (const api::Route& route : api::all_routes()) {
     std::string path = route.path;
@@ -238,7 +238,7 @@ std::vector<std::string> seeds() {
                                       {"{target}", "iqn.2026-12.test:file"}}) {
       boost::replace_all(path, name, value);
     }
-    seeds.push_back(snapshots + call(route.method + (" " + path)));
+    seeds.push_back(snapshots + call(std::string(route.method).append(" ").append(path)));
   }
   return seeds;
 }

@@ -12,8 +12,9 @@ using namespace testing::raw;
 
 constexpr std::size_t kMostSteps = 48;
 constexpr char kSoil = '\xa7';
-constexpr const char* kSecret = "the initiator's secret";
-constexpr const char* kMutualSecret = "the target's own secret";
+constexpr const char* kSecret = "Zq7 the initiator";
+constexpr const char* kMutualSecret = "Zq7 the target";
+constexpr const char* kSecretMark = "Zq7";
 
 // The first byte of an input.
 enum Option : std::uint8_t { kNeedsChap = 1, kInitialR2t = 2, kShortOfMemory = 4, kInPieces = 8 };
@@ -41,7 +42,9 @@ class Script {
     if ((options & kInPieces) != 0) link_->chunk = 1021;
   }
 
-  void run(Input& input) {
+  // An input that holds the mark of the secrets may have it echoed.
+  void run(Input& input, bool guessed) {
+    guessed_ = guessed;
     for (std::size_t count = 0; count < kMostSteps && !input.empty() && !link_->ending; ++count) step(input);
     world_.disk->hold_writes(false);
     read_answers();
@@ -81,7 +84,7 @@ class Script {
       const Pdu answer = link_->receive();
       EXPECT_EQ(answer[kOpcode] == 0x23, !link_->logged_in) << "opcode " << answer[kOpcode];
       EXPECT_LE(answer[kMaxCmdSn] + 1 - answer[kExpCmdSn], iscsi::Window::kSize);
-      for (const char* secret : {kSecret, kMutualSecret}) EXPECT_EQ(answer.data.find(secret), std::string::npos);
+      EXPECT_TRUE(guessed_ || answer.data.find(kSecretMark) == std::string::npos) << "it gave a secret away";
       if (answer[kOpcode] == 0x23) take_login(answer);
       if (answer[kOpcode] == 0x21) EXPECT_EQ(answer.data.find(std::string(12, kSoil)), std::string::npos);
     }
@@ -106,6 +109,7 @@ class Script {
   std::optional<Link> bystander_, link_;
   std::map<std::string, std::string> challenge_;
   bool needs_chap_;
+  bool guessed_ = false;
   bool proved_ = false;
   bool refused_ = false;
 };
@@ -155,7 +159,7 @@ std::vector<std::string> seeds() {
 
 void check(std::string_view bytes) {
   Input input(bytes);
-  Script(input.number(1)).run(input);
+  Script(input.number(1)).run(input, bytes.find(kSecretMark) != std::string_view::npos);
 }
 
 }  // namespace coppice::fuzz

@@ -65,7 +65,7 @@ TEST_F(Soak, AThousandSessionsKeepTheirDataAndTheServerItsSize) {
   for_each_session({}, [&](std::size_t index) { loads[index].connect(); });
   ASSERT_EQ(server.json("session list").as_array().size(), kSessions);
 
-  std::uint64_t warm = 0;  // The most memory in the first half of the run, while caches and pools fill.
+  std::uint64_t warm = 0;  // The most memory in the first half. A short run's caches are still filling after that.
   for (std::int64_t round = 1; round <= rounds && !HasFailure(); ++round) {
     run_round(length / rounds);
     const std::uint64_t memory = server.process().memory("VmRSS");
@@ -74,7 +74,7 @@ TEST_F(Soak, AThousandSessionsKeepTheirDataAndTheServerItsSize) {
               << " descriptors" << '\n'
               << std::flush;
     if (round <= rounds / 2) warm = std::max(warm, memory);
-    EXPECT_TRUE(kSanitized || memory <= warm + warm / 8) << "memory grows";
+    EXPECT_TRUE(kSanitized || memory <= warm + warm / (rounds < 60 ? 8 : 50)) << "memory grows";
     EXPECT_LE(descriptors, idle + kSessions + 16);
   }
   for_each_session({}, [&](std::size_t index) { loads[index].connect(); });

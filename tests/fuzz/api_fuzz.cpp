@@ -1,8 +1,8 @@
 // HTTP requests, through the server and the dispatcher, to a fresh pool in a file.
 //
-// An input is the bytes of several connections, parted by kNext. In each, $TOKEN and $VIEWER become the two tokens,
-// $LENGTH the length of the body, $FOLDER the server's folder, $LONG many letters, and $ID the latest id that an answer
-// gave.
+// An input is the bytes of several connections, parted by kNext; those that start with "!" are a RequestMaker's
+// choices instead. In each, $TOKEN and $VIEWER become the two tokens, $LENGTH the length of the body, $FOLDER the
+// server's folder, $LONG many letters, and $ID the latest id that an answer gave.
 //
 // Links: coppice_server
 #include <sys/resource.h>
@@ -15,6 +15,7 @@
 
 #include "server/api/dispatcher.h"
 #include "server/core/offline.h"
+#include "tests/fuzz/api_requests.h"
 #include "tests/fuzz/target.h"
 
 namespace coppice::fuzz {
@@ -24,7 +25,7 @@ namespace fs = std::filesystem;
 
 constexpr std::string_view kNext = "\n--\n";
 constexpr char kPause = '\x1f';  // The server gets to read what comes before it.
-constexpr std::size_t kMostConnections = 12;
+constexpr std::size_t kMostConnections = 16;
 constexpr const char* kAdminToken = "0123456789abcdef-for-the-admin";
 constexpr const char* kViewerToken = "0123456789abcdef-for-the-viewer";
 constexpr const char* kChapSecret = "Zq7-from-the-file";
@@ -34,6 +35,11 @@ management: {read_only_token_file: viewer}
 volumes: {kept: {size: 1MiB}}
 targets: {iqn.2026-12.test:file: {chap: {user: host, secret_file: secret}, luns: {0: kept}}}
 )";
+
+std::string call(const std::string& line, const std::string& body = "", const std::string& fields = "") {
+  return line + " HTTP/1.1\r\nAuthorization: Bearer $TOKEN\r\nContent-Length: $LENGTH\r\n" + fields + "\r\n" + body +
+         std::string(kNext);
+}
 
 // Its connections are socket pairs.
 class PairListener final : public http::Listener {
@@ -73,6 +79,11 @@ class Visit {
   bool changed() const { return changed_; }
 
   Task<> connection(std::string request) {
+    if (request.starts_with('!')) {
+      const MadeRequest made = RequestMaker(std::string_view(request).substr(1)).make();
+      request = call(made.line, made.body);
+      request.resize(request.size() - kNext.size());
+    }
     boost::replace_all(request, "$TOKEN", kAdminToken);
     boost::replace_all(request, "$VIEWER", kViewerToken);
     boost::replace_all(request, "$ID", id_);
@@ -107,7 +118,7 @@ class Visit {
     const bool reads = request.starts_with("GET ") || request.starts_with("HEAD ");
     changed_ |= succeeded && !reads;
     EXPECT_TRUE(!succeeded || reads || admin) << "a change without the token";
-    EXPECT_TRUE(admin || viewer || answers.find("\"kept\"") == std::string::npos) << "a name without a token";
+    EXPECT_TRUE(admin || viewer || answers.find(":\"kept") == std::string::npos) << "a name without a token";
     for (const char* secret : {kAdminToken, kViewerToken, kChapSecret}) {
       EXPECT_TRUE(answers.find(secret) == std::string::npos || request.find(secret) != std::string::npos) << secret;
     }
@@ -185,11 +196,6 @@ config::Settings fresh_settings() {
   return settings;
 }
 
-std::string call(const std::string& line, const std::string& body = "", const std::string& fields = "") {
-  return line + " HTTP/1.1\r\nAuthorization: Bearer $TOKEN\r\nContent-Length: $LENGTH\r\n" + fields + "\r\n" + body +
-         std::string(kNext);
-}
-
 }  // namespace
 
 std::vector<std::string> seeds() {
@@ -239,6 +245,13 @@ std::vector<std::string> seeds() {
       boost::replace_all(path, name, value);
     }
     seeds.push_back(snapshots + call(std::string(route.method).append(" ").append(path)));
+  }
+  for (std::size_t route = 0; route < api::all_routes().size(); ++route) {
+    std::string seed = "!";  // The same route, with every choice the same, for each of several choices.
+    for (char choice = 0; choice < 4; ++choice) {
+      seed.append(choice == 0 ? "" : "\n--\n!").append(1, static_cast<char>(route)).append(24, choice);
+    }
+    seeds.push_back(snapshots + seed);
   }
   return seeds;
 }

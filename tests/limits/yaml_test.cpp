@@ -70,6 +70,8 @@ TEST_F(YamlLimits, AliasExpansion) {
 TEST_F(YamlLimits, TheLongestListsThatFit) {
   EXPECT_THAT(verdict("x-a: [" + repeated("a,", kNearlyAll / 2) + "]"), HasSubstr("limit of 16 MiB"));
   EXPECT_THAT(verdict("x-a:\n- [" + repeated("a,", kNearlyAll / 2) + "]"), HasSubstr("limit of 16 MiB"));
+  EXPECT_THAT(verdict("pool: {devices: [" + fill("#,") + "]}"), HasSubstr("limit of 64"));
+  EXPECT_THAT(verdict("iscsi: {portals: [" + fill("127.0.0.1:#,") + "]}"), HasSubstr("limit of 64"));
   EXPECT_THAT(verdict("targets: {$TARGET: {chap: [" + fill("{user: u#, secret: s},") + "]}}"),
               HasSubstr("at most 128"));
   EXPECT_THAT(verdict(fill("key#: 1\n")), HasSubstr("key1"));

@@ -29,7 +29,7 @@ void read_image_name(const Field& field, DeviceSettings& device) {
 
 Result<std::string> parse_ceph_user(const std::string& typed) {
   constexpr std::string_view kPrefix = "client.";
-  const std::string user = typed.starts_with(kPrefix) ? typed.substr(kPrefix.size()) : typed;
+  std::string user = typed.starts_with(kPrefix) ? typed.substr(kPrefix.size()) : typed;
   if (user.empty()) return Error(ErrorCode::kInvalid, "needs the name of a Ceph user, as in coppice");
   return user;
 }

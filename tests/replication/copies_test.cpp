@@ -96,7 +96,7 @@ class Copies : public ::testing::TestWithParam<Shapes> {
 
   // Gives the receive's id.
   Result<std::string> offer(const std::string& stream, bool resumable = true) {
-    const std::string id = must(receiver->begin("copy", resumable));
+    std::string id = must(receiver->begin("copy", resumable));
     TRY(wait(receiver->write(id, 0, stream)));
     return id;
   }

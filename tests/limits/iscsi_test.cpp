@@ -170,6 +170,7 @@ TEST_F(IscsiLimits, LogLinesThatPeersCause) {
 }
 
 TEST_F(IscsiLimits, RunningOutOfDescriptors) {
+  if (kSanitized) GTEST_SKIP() << "UBSan needs a pipe to check an object's type";
   cap(16 * kMiB, 10);
   server.how.limits[RLIMIT_NOFILE] = 64;
   server.start(kOneLun);

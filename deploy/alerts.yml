@@ -18,6 +18,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Blocks failed their checksum; the log names the volumes.
+      - alert: CoppiceScrubFoundDamage
+        expr: coppice_scrub_last_damaged_bytes + coppice_scrub_last_problems > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The last scrub found damage; 'coppice pool scrub' says where."
       - alert: CoppiceDeviceErrors
         expr: increase(coppice_pool_io_errors_total[15m]) > 0
         labels: {severity: critical}

@@ -46,7 +46,7 @@ struct Jobs::Job {
 Schema Jobs::schema() {
   using namespace api::schema;
   return object({field("id", text(), "Valid until the server stops."),
-                 field("kind", text(), "The work: gc, compact, grow, add, erase or reload."),
+                 field("kind", text(), "The work: gc, compact, scrub, grow, add, erase or reload."),
                  field("state", one_of({"running", "done", "failed", "cancelled"}), "All but running are final."),
                  field("done", integer(), "Progress so far."),
                  field("total", integer(), "What there is to do. It may be revised, and is zero if unknown."),

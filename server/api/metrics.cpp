@@ -6,6 +6,7 @@
 #include <iterator>
 
 #include "server/api/text.h"
+#include "server/core/scrubber.h"
 
 namespace coppice::api {
 namespace {
@@ -88,6 +89,15 @@ void add_pool(Exposition& out, server::Service& service) {
   out.single("pool_warning", "1 if the pool is at least as full as its warn_at.", service.pool_warning());
   out.single("pool_read_only", "1 if the pool takes no writes.", pool.read_only);
   out.single("pool_failed", "1 if a failure has turned the pool read-only.", !pool.failure.empty());
+}
+
+void add_scrub(Exposition& out, const server::Scrubber& scrubber) {
+  const server::ScrubSummary last = scrubber.last().value_or(server::ScrubSummary());
+  out.single("scrub_running", "1 while a scrub is under way.", scrubber.running());
+  out.single("scrub_last_finished_timestamp_seconds", "When the last scrub ended; 0 if none has.",
+             last.finished.time_since_epoch().count());
+  out.single("scrub_last_damaged_bytes", "What it found damaged, summed over volumes and snapshots.", last.damaged_bytes);
+  out.single("scrub_last_problems", "Whatever else it found wrong, and could not mend.", last.problems);
 }
 
 void add_volumes(Exposition& out, server::Service& service) {
@@ -176,6 +186,7 @@ std::string metrics_text(server::Service& service, std::size_t running_jobs, con
   out.sample(label("version", COPPICE_VERSION), 1);
   out.single("jobs_running", "Jobs under way.", running_jobs);
   add_pool(out, service);
+  add_scrub(out, service.scrubber());
   add_volumes(out, service);
   add_replication(out, links.status());
   add_iscsi(out, service);

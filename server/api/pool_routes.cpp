@@ -1,4 +1,5 @@
 // The pool, the configuration, and the jobs that work on them.
+#include "server/api/findings.h"
 #include "server/api/jobs.h"
 
 namespace coppice::api {
@@ -7,6 +8,7 @@ namespace {
 using namespace schema;
 
 constexpr std::uint64_t kMaxWaitMilliseconds = 30'000;
+constexpr std::uint64_t kLeastScrubBandwidth = 64 * kKiB;
 
 json::object pool_view(server::Service& service) {
   const engine::PoolStatus pool = service.pool().status();
@@ -31,7 +33,8 @@ json::object pool_view(server::Service& service) {
           {"format_version", pool.format_version},
           {"devices", std::move(devices)},
           {"cache", json::object{{"size", pool.cache_size}, {"used", pool.cache_used}}},
-          {"journal", json::object{{"size", pool.journal_size}, {"used", pool.journal_used}}}};
+          {"journal", json::object{{"size", pool.journal_size}, {"used", pool.journal_used}}},
+ {"scrub", scrub_status_view(service.scrubber())}};
 }
 
 Schema pool_schema() {
@@ -52,7 +55,8 @@ Schema pool_schema() {
        field("block_size", integer(), "The unit of allocation."),
        field("format_version", integer(), "Of the layout on disk."),
        field("devices", list_of(object({field("path", text(), "On the server."), bytes})), "Its members."),
-       field("cache", usage, "Of metadata, in memory."), field("journal", usage, "The ring of recent changes.")},
+       field("cache", usage, "Of metadata, in memory."), field("journal", usage, "The ring of recent changes."),
+ field("scrub", scrub_status_schema(), "The verifying of all that is stored.")},
       "Pool");
 }
 
@@ -84,6 +88,19 @@ Answer compact(Call& call) {
     co_return compaction_view(*report);
   };
   co_return call.jobs.start("compact", "bytes", std::move(work));
+}
+
+Answer scrub(Call& call) {
+  const std::optional<std::uint64_t> bandwidth =
+      call["bandwidth"] ? std::optional(call["bandwidth"].number()) : std::nullopt;
+  if (bandwidth > 0 && bandwidth < kLeastScrubBandwidth)
+    co_return Error(ErrorCode::kInvalid, "'bandwidth' must be 0, for no limit, or at least 64KiB");
+  Jobs::Work work = [&scrubber = call.service.scrubber(), bandwidth](engine::Progress progress) -> Answer {
+    const Result<engine::CheckReport> report = co_await scrubber.run(bandwidth, std::move(progress));
+    CO_TRY(report);
+    co_return scrub_report_view(*report);
+  };
+  co_return call.jobs.start("scrub", "bytes", std::move(work));
 }
 
 Answer grow(Call& call) {
@@ -171,6 +188,14 @@ Routes pool_routes() {
        .id = "compact",
        .summary = "Make fragmented data contiguous and hand free space back. The job's result has moved and released.",
        .run = compact,
+       .answer = Jobs::schema(),
+       .status = http::Code::kAccepted},
+      {.method = "POST",
+       .path = "/v1/pool/scrub",
+       .id = "scrub",
+       .summary = "Read and verify all that is stored. The job's result has sound, damaged, problems and mended.",
+       .run = scrub,
+       .body = {optional("bandwidth", size(), "Bytes a second; zero for no limit. By default pool.scrub.bandwidth.")},
        .answer = Jobs::schema(),
        .status = http::Code::kAccepted},
       {.method = "POST",

@@ -73,12 +73,12 @@ void Invocation::show(const json::value& answer, const std::string& line) const 
   show(answer, [&](View) { print_line(line); });
 }
 
-void Invocation::follow(json::value job, const Render& render) {
+json::value Invocation::follow(json::value job, const Render& render) {
   const View state(job);
   const std::string id = state["id"].text();
   if (has("--detach")) {
     show(job, fmt::format("Started job {0}; follow it with 'coppice job wait {0}'.", id));
-    return;
+    return nullptr;
   }
   for (ProgressBar bar(state["kind"].text());;) {
     bar.show(state["done"].number(), state["total"].number(), state["unit"].text());
@@ -88,6 +88,7 @@ void Invocation::follow(json::value job, const Render& render) {
   }
   if (!state["result"]) stop_for(state["error"]);
   show(job.at("result"), render);
+  return job.at("result");
 }
 
 json::object parse_range(const std::string& text) {

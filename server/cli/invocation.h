@@ -36,8 +36,8 @@ class Invocation {
   // Prints `answer` as JSON if that was asked for, and otherwise for people.
   void show(const json::value& answer, const Render& render) const;
   void show(const json::value& answer, const std::string& line) const;
-  // Shows a job's progress and then its result; or with --detach, just the job.
-  void follow(json::value job, const Render& render);
+  // Shows a job's progress and then its result, which it returns; or with --detach, just the job.
+  json::value follow(json::value job, const Render& render);
 
  private:
   Values values_;

@@ -4,6 +4,8 @@
 #include <filesystem>
 
 #include "config/units.h"
+#include "server/api/findings.h"
+#include "server/cli/findings.h"
 #include "server/cli/invocation.h"
 #include "server/core/offline.h"
 
@@ -16,6 +18,8 @@ std::string share_text(View part, View whole) {
 
 std::string state_text(View pool) {
   if (pool["failure"]) return "failed, and read-only: " + pool["failure"].text();
+  if (const View last = pool["scrub"]["last"]; last && !last["sound"].flag())
+    return "damaged, as the last scrub found; 'coppice pool scrub' says where";
   if (pool["read_only"].flag()) return "read-only";
   if (pool["warning"].flag())
     return fmt::format("at least {}% full; delete something, or grow it", pool["warn_at"].real());
@@ -35,6 +39,7 @@ void status(Invocation& in) {
     for (const char* part : {"cache", "journal"}) {
       table.add({part, fmt::format("{} of {}", size_text(pool[part]["used"]), size_text(pool[part]["size"]))});
     }
+    table.add({"scrub", scrub_status_text(pool["scrub"])});
     table.add({"uuid", pool["uuid"].text()});
     for (const View device : pool["devices"].items()) {
       table.add({"device", fmt::format("{} ({})", device["path"].text(), size_text(device["size"]))});
@@ -53,6 +58,18 @@ void compact(Invocation& in) {
   in.follow(in.remote().send("POST", {"pool", "compact"}), [](View report) {
     print_line(fmt::format("Moved {}, and handed back {}.", size_text(report["moved"]), size_text(report["released"])));
   });
+}
+
+// Follows a scrub, and fails if that finds anything wrong.
+void follow_scrub(Invocation& in, json::value job) {
+  const json::value report = in.follow(std::move(job), print_findings);
+  if (View(report) && !View(report)["sound"].flag()) throw Stop(Exit::kFailed, advice_for(View(report), false));
+}
+
+void scrub(Invocation& in) {
+  json::object body;
+  if (in.has("--bandwidth")) body["bandwidth"] = or_stop(config::parse_bandwidth(in.text("--bandwidth")), Exit::kUsage);
+  follow_scrub(in, in.remote().send("POST", {"pool", "scrub"}, body));
 }
 
 // A device is the server's. A relative path can only be meant from here, and so only for a server that runs here.
@@ -88,34 +105,19 @@ void format(Invocation& in) {
           fmt::format("Made pool {}, of {}.", uuid, config::format_size(pool.size)));
 }
 
-engine::CheckReport check_with_progress(const config::Settings& settings) {
+engine::CheckReport check_with_progress(const config::Settings& settings, bool repair) {
   ProgressBar bar("check");
-  return or_stop(server::check_pool(settings, false, [&](std::uint64_t done, std::uint64_t total) {
+  return or_stop(server::check_pool(settings, repair, [&](std::uint64_t done, std::uint64_t total) {
     bar.show(done, total);
     return true;
   }));
 }
 
 void check_pool(Invocation& in) {
-  const engine::CheckReport report = check_with_progress(settings_of(in));
-  const json::object answer{{"sound", report.sound()},
-                            {"data_blocks", report.data_blocks},
-                            {"metadata_blocks", report.metadata_blocks},
-                            {"leaked_blocks", report.leaked_blocks},
-                            {"problem_count", report.problem_count},
-                            {"problems", api::to_array(report.problems)}};
-  in.show(answer, [&](View) {
-    for (const std::string& problem : report.problems) print_line(problem);
-    print_line(fmt::format("Checked {} data blocks and {} metadata blocks; {} leaked.", report.data_blocks,
-                           report.metadata_blocks, report.leaked_blocks));
-    if (report.sound()) print_line("The pool is sound.");
-  });
-  if (!report.sound()) {
-    throw Stop(Exit::kFailed,
-               fmt::format("the pool is not sound ({} found); to copy its data out, serve it with "
-                           "pool.read_only set, and use 'coppice volume export'",
-                           report.problem_count == 1 ? "1 problem" : fmt::format("{} problems", report.problem_count)));
-  }
+  const bool repair = in.has("--repair");
+  const json::value report = api::check_report_view(check_with_progress(settings_of(in), repair));
+  in.show(report, print_findings);
+  if (!View(report)["sound"].flag()) throw Stop(Exit::kFailed, advice_for(View(report), repair));
 }
 
 void list_jobs(Invocation& in) {
@@ -132,8 +134,9 @@ void list_jobs(Invocation& in) {
 }
 
 void wait_for_job(Invocation& in) {
-  in.follow(in.remote().get({"jobs", in.text("ID")}),
-            [&](View) { print_line(fmt::format("Job {} is done.", in.text("ID"))); });
+  json::value job = in.remote().get({"jobs", in.text("ID")});
+  if (View(job)["kind"].text() == "scrub") return follow_scrub(in, std::move(job));
+  in.follow(std::move(job), [&](View) { print_line(fmt::format("Job {} is done.", in.text("ID"))); });
 }
 
 void cancel_job(Invocation& in) {
@@ -163,6 +166,13 @@ Commands pool_commands() {
        .arguments = {detach_flag()},
        .examples = {"pool compact --detach"},
        .run = compact},
+      {.name = "pool scrub",
+       .summary = "Read and verify all that is stored, and name what is damaged",
+       .details = "It runs beside I/O, mends what it has a sound copy of, and exits 1 if anything is still wrong.",
+       .arguments = {option("--bandwidth", "SIZE", "Bytes a second, in place of pool.scrub.bandwidth; 0 for no limit"),
+                     detach_flag()},
+       .examples = {"pool scrub", "pool scrub --bandwidth 500MiB"},
+       .run = scrub},
       {.name = "pool grow",
        .summary = "Enlarge one of the pool's devices",
        .details = "A file is extended. A block device must have been enlarged already.",
@@ -186,8 +196,9 @@ Commands pool_commands() {
        .local = true},
       {.name = "pool check",
        .summary = "Verify every checksum, and the allocation map",
-       .details = "The server must be stopped. It changes nothing, and exits 0 only for a sound pool with no leak.",
-       .examples = {"pool check -c coppice.yaml"},
+       .details = "The server must be stopped. It exits 0 only for a sound pool with no leak, and changes nothing without --repair.",
+       .arguments = {flag("--repair", "Rebuild the map and the counters, giving up for good what cannot be read")},
+       .examples = {"pool check -c coppice.yaml", "pool check --repair -c coppice.yaml"},
        .run = check_pool,
        .local = true},
       {.name = "job list",

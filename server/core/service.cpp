@@ -8,6 +8,7 @@
 #include "server/core/provisioner.h"
 #include "server/core/replicas.h"
 #include "server/core/schedule.h"
+#include "server/core/scrubber.h"
 #include "server/core/thresholds.h"
 #include "server/core/volumes.h"
 
@@ -54,6 +55,7 @@ struct Service::Parts {
   Replicas replicas{disks, targets, settings};
   Provisioner provisioner{*storage, disks, targets, changes};
   Thresholds thresholds{disks};
+  Scrubber scrubber{storage->pool(), settings.pool.scrub};
   Scheduler scheduler{storage->pool(), [this](DiskId snapshot) { return replicas.in_use(snapshot); },
                       [this](DiskId snapshot) { disks.refresh(snapshot, false); }};
   bool thresholds_stale = true;
@@ -80,6 +82,7 @@ Task<Status> Service::Parts::start(std::vector<EventLoop*> io_loops, engine::Pro
   }
   CO_TRY(targets.start(settings.iscsi, std::move(io_loops), open_portals));
   background.push_back(watch_thresholds());
+  background.push_back(scrubber.keep_schedule());
   if (!settings.pool.read_only) background.push_back(keep_schedules());
   co_return Status();
 }
@@ -151,6 +154,7 @@ Task<Result<std::unique_ptr<Service>>> Service::start(config::Settings settings,
 Task<Status> Service::stop() {
   parts_->stopping = true;
   parts_->stop_bell.ring();
+  parts_->scrubber.stop();
   parts_->disks.changed().ring();
   for (const Task<>& task : parts_->background) co_await task;
   co_await iscsi().stop();
@@ -160,6 +164,7 @@ Task<Status> Service::stop() {
 engine::Pool& Service::pool() { return parts_->storage->pool(); }
 IscsiService& Service::iscsi() { return parts_->targets.iscsi(); }
 const engine::RbdImage* Service::image() const { return parts_->storage->image(); }
+Scrubber& Service::scrubber() { return parts_->scrubber; }
 const config::Settings& Service::settings() const { return parts_->settings; }
 Bell& Service::reloaded() { return parts_->reloaded; }
 const Tokens& Service::tokens() const { return parts_->tokens; }

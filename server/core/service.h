@@ -21,6 +21,8 @@ struct Footing {
   OpenPortals open_portals;
 };
 
+class Scrubber;
+
 // A running server: the pool, the LUNs made of it, and the rules that keep the two consistent.
 //
 // Call it on the control loop, which is the executor that started it; any number of calls may be under way. Disks are
@@ -43,6 +45,7 @@ class Service {
   IscsiService& iscsi();
   // Null unless the pool is on Ceph. Then nothing may be answered without its lease.
   const engine::RbdImage* image() const;
+  Scrubber& scrubber();
   // As last applied. A reload replaces them, so do not keep the reference across a co_await.
   const config::Settings& settings() const;
   // Rung when it has.

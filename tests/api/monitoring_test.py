@@ -35,6 +35,16 @@ class Monitoring(ServerTest):
         self.assertEqual(buckets, sorted(buckets))
         self.assertEqual(self.api("GET", "/v1/luns")[0]["operations"]["write"]["bytes"], 2 * MIB)
 
+    def test_metrics_show_the_last_scrub(self):
+        self.io(self.serve_volume("db"), "write -P 0x78 0 4k", "flush")
+        self.assertIn("coppice_scrub_last_finished_timestamp_seconds 0\n", self.metrics())
+        with open(self.folder / "pool.img", "r+b") as pool:
+            pool.seek(pool.read(64 * MIB).index(b"x" * 4096))
+            pool.write(b"!")
+        self.job("/v1/pool/scrub")
+        self.assertIn("coppice_scrub_last_damaged_bytes 4096\n", self.metrics())
+        self.assertNotIn("coppice_scrub_last_finished_timestamp_seconds 0\n", self.metrics())
+
     def test_the_alerts_and_the_docs_name_metrics_that_exist(self):
         families = set(re.findall(r"^# TYPE (\w+)", self.metrics(), re.M))
         rules = SOURCE / "deploy/alerts.yml"

@@ -47,7 +47,7 @@ class Routes(ServerTest):
         self.job("/v1/snapshots/db@a/erase")
         self.job("/v1/pool/grow", {"size": "300M"})
         self.job("/v1/pool/devices", {"path": str(self.folder / "second.img"), "size": "64M"})
-        for target in ("/v1/pool/gc", "/v1/pool/compact", "/v1/config/reload"):
+        for target in ("/v1/pool/gc", "/v1/pool/compact", "/v1/pool/scrub", "/v1/config/reload"):
             self.job(target)
         wait_until(lambda: [link for link in self.api("GET", "/v1/replication") if link["replicated"]])
         self.api("POST", "/v1/replication/own/run")

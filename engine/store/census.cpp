@@ -17,6 +17,7 @@ class CensusTaker {
       const Below below = co_await walk(lock, version, version.root.pointer, version.root.height, 0);
       if (cancelled_) co_return Error(ErrorCode::kCancelled, "cancelled");
       if (version.intact()) census_.mapped[version.id] = below.mapped;
+      if (!below.sound) census_.hit.insert(version.id);
     }
     for (const auto& [block, doubt] : store_.forest.doubts()) reach(*doubt.dropper, doubt.pointer, doubt.level);
     for (const BlockNo block : store_.catalog_log.all_blocks()) reach_unowned(block);

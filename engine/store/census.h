@@ -32,6 +32,7 @@ struct Census {
   std::uint64_t nodes = 0;
   std::unordered_map<DiskId, std::uint64_t> owned;   // By version.
   std::unordered_map<DiskId, std::uint64_t> mapped;  // By version, for those that are intact.
+  std::set<DiskId> hit;                              // The versions that have any damage.
 };
 
 enum class Reach : std::uint8_t { kNodes, kData };

@@ -273,7 +273,7 @@ Task<Result<bool>> DataPath::commit(Lock& lock, Put& put) {
     if (unmap && put.blocks.end() * store_.geometry.block_size() > put.range.end() && head.size > put.range.end()) {
       co_return false;  // Grown, so the last block is no longer all within the range.
     }
-    const bool may_raise_doubts = head.parent != nullptr && !head.parent->intact();
+    const bool may_raise_doubts = head.parent != nullptr && !head.parent->whole();
     if ((may_raise_doubts && store_.doubts_congested()) ||
         store_.congested(kRecordBytes + put.blocks.length * (unmap ? 0 : kRecordBytesPerBlock))) {
       co_await store_.wait_for_checkpoint(lock);

@@ -213,7 +213,7 @@ Node& Forest::add_node(Version& head, Pointer& slot, int level, const Node* sour
 void Forest::drop(Version& head, int level, std::uint64_t position, Pointer pointer) {
   if (is_private(head, pointer) || head.parent == nullptr) {
     release(head, level, pointer);
-  } else if (!head.parent->intact()) {
+  } else if (!head.parent->whole()) {
     doubts_.try_emplace(pointer.block(), Doubt{&head, level, position, pointer});
   }
 }

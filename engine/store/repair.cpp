@@ -83,7 +83,9 @@ Task<Status> rebuild(Store& store, Lock& lock) {
   store.forest.correct_nodes(census->nodes);
   for (const auto& [id, version] : store.catalog.versions()) {
     const std::uint64_t mapped = version->intact() ? census->mapped[id] : version->mapped;
-    if (version->mapped == mapped && version->owned == census->owned[id]) continue;
+    const bool holed = census->hit.contains(id);
+    if (version->mapped == mapped && version->owned == census->owned[id] && version->holed == holed) continue;
+    version->holed = holed;
     version->mapped = mapped;
     version->owned = census->owned[id];
     store.catalog.touch(*version);

@@ -70,12 +70,12 @@ class Inquiry {
 
 Task<Status> strike_shared(Store& store, Lock& lock, Version& self, Candidates& candidates) {
   Status status;
-  if (self.parent != nullptr && self.parent->intact()) Inquiry(store, candidates, self.watermark, status).concede();
+  if (self.parent != nullptr && self.parent->whole()) Inquiry(store, candidates, self.watermark, status).concede();
   Inquiry below(store, candidates, UINT64_MAX, status);
   co_await below.ask_heirs(lock, self, nullptr);
   for (const Version* at = &self; at->parent != nullptr; at = at->parent) {
     Inquiry inherited(store, candidates, at->watermark, status);
-    if (at->parent->intact()) inherited.concede();
+    if (at->parent->whole()) inherited.concede();
     if (inherited.settled()) break;
     co_await inherited.ask(lock, *at->parent);
     co_await inherited.ask_heirs(lock, *at->parent, at);

@@ -61,6 +61,7 @@ struct Version {
   std::uint64_t owned = 0;   // Data blocks and nodes that it owns, whoever holds them.
   std::uint64_t cursor = 0;
   bool erase = false;    // Overwrite what its deletion frees.
+  bool holed = false;    // A repair gave up nodes of it, so its heirs may hold blocks from it that it does not.
   DiskId cloned_from{};  // A volume, if the clone was not taken from a snapshot.
   std::string name;      // This and the next three describe a snapshot.
   Uuid uuid{};
@@ -75,11 +76,13 @@ struct Version {
   bool changed = false;         // Since the last cut.
 
   bool intact() const { return state < State::kDying; }
+  // Whether it holds every block that its heirs have from it.
+  bool whole() const { return intact() && !holed; }
 
   // The root comes first: a checkpoint fills in its checksum after encoding it.
   static void fields(auto& self, auto& archive) {
     archive(self.root.pointer, self.root.height, self.state, self.watermark, self.size, self.mapped, self.owned,
-            self.cursor, self.erase, self.cloned_from, self.name, self.uuid, self.created, self.attributes);
+            self.cursor, self.erase, self.holed, self.cloned_from, self.name, self.uuid, self.created, self.attributes);
   }
 };
 

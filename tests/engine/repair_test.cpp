@@ -78,6 +78,21 @@ TEST_F(Repair, ASnapshotThatLostANodeDoesNotSpeakForItsHeirs) {
   EXPECT_TRUE(holds(disk, kBlock, kMiB - kBlock, 'a'));
 }
 
+TEST_F(Repair, AnHeirFreesWhatOnlyItHasOfASnapshotThatLostANode) {
+  const DiskId disk = create("disk");
+  write(disk, 0, kMiB, 'a');
+  snapshot(disk, "snap");
+  write(disk, 0, kBlock, 'b');
+  close();
+  disks[0]->flip_bit(node_above('a', 1));
+  EXPECT_EQ(listing(repair().damaged), "disk@snap 0+1048576");
+
+  write(disk, 0, kMiB, 'c');
+  EXPECT_EQ(data_in_pool(), kMiB);
+  must(pool->remove(pool->find("disk@snap")->id));
+  must(pool->collect());
+}
+
 TEST_F(Repair, GetsBackTheFreeSpaceOfAnUnreadableBitmap) {
   const DiskId disk = create("disk");
   write(disk, 0, kMiB, 'a');

@@ -74,6 +74,7 @@ class Compaction {
       const Unlocked unlocked(lock);
       const Result<bool> moved =
           co_await data_.move(volume, position + first, pointers.subspan(first, end - first), **run);
+      if (!moved && moved.error().code == ErrorCode::kCorrupt) continue;  // It has been logged, and stays where it is.
       CO_TRY(moved);
       if (*moved) moved_ += (end - first) * store_.geometry.block_size();
     }

@@ -27,7 +27,7 @@ std::string state_text(View pool) {
 }
 
 void status(Invocation& in) {
-  in.show(in.remote().get({"pool"}), [](View pool) {
+  in.show(in.remote().get({"pool"}), [&in](View pool) {
     Table table;
     table.add({"state", state_text(pool)});
     table.add({"size", size_text(pool["size"])});
@@ -40,6 +40,12 @@ void status(Invocation& in) {
       table.add({part, fmt::format("{} of {}", size_text(pool[part]["used"]), size_text(pool[part]["size"]))});
     }
     table.add({"scrub", scrub_status_text(pool["scrub"])});
+    const json::value links = in.remote().list({"replication"});
+    for (const View link : View(links).items()) {
+      const std::string lag = config::format_duration(std::chrono::seconds(link["lag"].number()));
+      table.add({"replication", fmt::format("{} over {} lags {}{}", link["volume"].text(), link["link"].text(), lag,
+                                            link["error"] ? ", and is failing" : "")});
+    }
     table.add({"uuid", pool["uuid"].text()});
     for (const View device : pool["devices"].items()) {
       table.add({"device", fmt::format("{} ({})", device["path"].text(), size_text(device["size"]))});
@@ -196,7 +202,8 @@ Commands pool_commands() {
        .local = true},
       {.name = "pool check",
        .summary = "Verify every checksum, and the allocation map",
-       .details = "The server must be stopped. It exits 0 only for a sound pool with no leak, and changes nothing without --repair.",
+       .details = "The server must be stopped. It exits 0 only for a sound pool with no leak, and changes nothing "
+                  "without --repair.",
        .arguments = {flag("--repair", "Rebuild the map and the counters, giving up for good what cannot be read")},
        .examples = {"pool check -c coppice.yaml", "pool check --repair -c coppice.yaml"},
        .run = check_pool,

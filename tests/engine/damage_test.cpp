@@ -44,6 +44,17 @@ TEST_F(Damage, ABadBlockIsAnErrorForThatBlockAloneAndWritingHealsIt) {
   must(pool->collect());
 }
 
+TEST_F(Damage, CompactionGoesPastABadBlock) {
+  const DiskId disk = create("disk");
+  write(disk, 0, 2 * kMiB, 'a');
+  write(disk, kBlock, kBlock, 'x');
+  write(disk, kMiB + kBlock, kBlock, 'a');
+  disks[0]->flip_bit(places_of('x')[0]);
+  EXPECT_EQ(must(pool->compact()).moved, kMiB);
+  EXPECT_EQ(listing(must(pool->scrub()).damaged), "disk 4096+4096");
+  write(disk, kBlock, kBlock, 'a');
+}
+
 TEST_F(Damage, ABadNodeCostsOnlyWhatIsBelowIt) {
   const DiskId disk = create("disk");
   write(disk, 0, 2 * kMiB, 'a');

@@ -93,7 +93,7 @@ TEST_F(DamagedPool, AScheduledScrubFindsDamageAndThePoolRemembersIt) {
   EXPECT_TRUE(last_scrub().is_null());
   server.configure(settings(", scrub: {every: 1s}"));
   restart();
-  ASSERT_TRUE(server.wait_for_log("scrub: db@s has 4KiB damaged, from offset 8192"));
+  ASSERT_TRUE(server.wait_for_log("scrub: db@s has 4 KiB damaged, from offset 8192"));
 
   server.configure(settings());
   restart();

@@ -54,7 +54,10 @@ Task<Status> take_pool_image(engine::RbdImage& image, std::string who, engine::P
   for (bool told = false; !carry_on || carry_on(0, 0); told = true) {
     const Result<engine::RbdImage::Bid> bid = co_await blocking(place_bid);
     CO_TRY(bid);
-    if (bid->outcome == Outcome::kWon) co_return Status();
+    if (bid->outcome == Outcome::kWon) {
+      if (!bid->owner.empty()) log_warning(bid->owner + " let its lease run out, and is blocklisted");
+      co_return Status();
+    }
     if (bid->outcome == Outcome::kOwnerAlive) {
       co_return Error(ErrorCode::kBusy, fmt::format("{} is in use by {}; stop that server, or wait beside it with "
                                                     "`coppice serve --standby`",

@@ -21,7 +21,7 @@ class RbdBoard {
   // Called on a thread of Ceph's, which it must not hold up. It calls `reply` once, from any thread.
   using Listener = std::function<void(std::string question, Reply reply)>;
 
-  // Short values, by name. The one named "lease" is the image's own.
+  // Short values, by name. "lease" and "fence" are the image's own.
   virtual Result<TextMap> notes() = 0;
   // False if the note is not `expected`, which is empty for a missing one.
   virtual Result<bool> swap_note(const std::string& name, const std::string& expected, const std::string& value) = 0;

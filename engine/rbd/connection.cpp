@@ -17,6 +17,14 @@ constexpr std::chrono::seconds kBlocklistTime = std::chrono::days(365);
 
 }  // namespace
 
+bool same_client(std::string_view one, std::string_view other) {
+  const auto nonce = [](std::string_view address) {
+    address.remove_prefix(address.rfind('/') + 1);
+    return address.substr(0, address.find(']'));
+  };
+  return nonce(one) == nonce(other);
+}
+
 Result<std::unique_ptr<CephConnection>> CephConnection::open(const RbdOptions& options) {
   TRY(load_ceph());
   std::unique_ptr<CephConnection> connection(new CephConnection());

@@ -20,6 +20,9 @@ inline constexpr std::pair<std::string_view, std::string_view> kForcedCephOption
     {"rados_mon_op_timeout", "0"},
 };
 
+// Whether two addresses are of one client. Ceph spells them in several ways, but each ends in the client's own number.
+bool same_client(std::string_view one, std::string_view other);
+
 // One client of a cluster, in one of its pools.
 class CephConnection {
  public:

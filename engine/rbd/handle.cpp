@@ -84,13 +84,16 @@ Result<std::string> RbdHandle::locker() const {
   return address;
 }
 
-Status RbdHandle::seize(const std::string& former) const {
+Status RbdHandle::seize(const std::string& expected, const std::string& former) const {
+  if (!expected.empty()) TRY(connection_.blocklist(expected));
+  // A former owner that is not the locker may be about to take the lock, or to get it back.
+  if (!former.empty() && !same_client(former, expected)) TRY(connection_.blocklist(former));
   const Result<std::string> address = locker();
   TRY(address);
-  // A former owner that is not the locker may be about to take the lock, or to get it back.
-  if (!former.empty() && former != *address) TRY(connection_.blocklist(former));
   if (!address->empty()) {
-    TRY(connection_.blocklist(*address));
+    if (*address != expected && !same_client(*address, former)) {
+      return Error(ErrorCode::kIo, fmt::format("{} has taken the lock of {} meanwhile", *address, name_));
+    }
     const int broken = ceph().rbd_lock_break(image_, RBD_LOCK_MODE_EXCLUSIVE, address->c_str());
     if (broken != -ENOENT) TRY(ceph_status(broken, "cannot break the lock of " + name_));
   }

@@ -25,9 +25,9 @@ class RbdHandle {
 
   // The address of the client that has the lock. Empty if none has.
   Result<std::string> locker() const;
-  // Takes the lock for good: librbd will not hand it to a client that asks. Whoever has it is blocklisted, and so is
-  // `former`, if that is not empty.
-  Status seize(const std::string& former) const;
+  // Takes the lock for good: librbd will not hand it to a client that asks. It blocklists `expected`, which has it,
+  // and `former`; either may be empty. It fails if another has got the lock meanwhile.
+  Status seize(const std::string& expected, const std::string& former) const;
   // Makes it at least so large, and returns its size.
   Result<std::uint64_t> enlarge(std::uint64_t least) const;
 

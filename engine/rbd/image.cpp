@@ -35,15 +35,15 @@ class Image final : public RbdImage {
 
     Result<std::unique_ptr<RbdHandle>> handle = RbdHandle::open(*connection_, id_, name_);
     TRY(handle);
-    if (*state == Lease::State::kFree) {
-      const Result<std::string> locker = (*handle)->locker();
-      TRY(locker);
-      if (!locker->empty()) return give_way(*locker);
-    }
+    const Result<std::string> locker = (*handle)->locker();
+    TRY(locker);
+    const Result<bool> ours = is_a_servers(*locker, holder);
+    TRY(ours);
+    if (!*ours) return give_way(*locker);
     const Result<bool> claimed = lease_.claim(label);
     TRY(claimed);
     if (!*claimed) return Bid{Bid::Outcome::kUndecided, holder.label};
-    TRY((*handle)->seize(holder.address));
+    TRY((*handle)->seize(*locker, holder.address));
     const Result<std::uint64_t> size = (*handle)->enlarge(0);
     TRY(size);
     size_ = *size;
@@ -85,6 +85,19 @@ class Image final : public RbdImage {
   }
 
  private:
+  // Whether the lock may be broken. A bidder may die between its claim and the lock, and leave that with an earlier
+  // holder of the lease, so the note "fence" remembers that one.
+  Result<bool> is_a_servers(const std::string& locker, const Lease::Record& holder) {
+    if (locker.empty()) return true;
+    Result<TextMap> notes = board_.notes();
+    TRY(notes);
+    const std::string& fenced = (*notes)["fence"];
+    if (fenced == locker) return true;
+    if (!same_client(locker, holder.address)) return false;
+    TRY(board_.swap_note("fence", fenced, locker));  // Only a bidder that has seen the same can have been quicker.
+    return true;
+  }
+
   // Another server may have been quicker by a moment.
   Result<Bid> give_way(const std::string& locker) {
     const std::uint64_t serial = lease_.holder().serial;

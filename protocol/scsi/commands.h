@@ -68,6 +68,8 @@ Task<Outcome> receive_token_information(Request& request);
 
 // relay.cpp: in place of a row's own, on a standby.
 Task<Outcome> relay(Request& request);
+// Has the active server carry out a task management function. False if it did not. `path` is null for a target reset.
+Task<bool> relay_function(const Session& session, TaskFunction function, std::uint64_t lun, const Path* path);
 
 // copy.cpp: the body of VPD page 8F.
 Writer third_party_copy_page(const Unit& unit);

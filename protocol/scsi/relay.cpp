@@ -10,6 +10,7 @@ constexpr std::uint8_t kRelayVersion = 1;
 
 struct RelayedCommand {  // Followed by the initiator's name and the data-out.
   std::uint8_t version = kRelayVersion;
+  std::uint8_t function;  // Zero for a command, or else one more than its TaskFunction.
   std::uint8_t port;
   std::array<std::uint8_t, 6> isid;
   Be64 lun;
@@ -24,7 +25,7 @@ struct RelayedReply {  // Followed by the sense data and the data-in.
   std::uint8_t status, sense_length;
   Be64 wanted;
 };
-static_assert(kIsLayout<RelayedCommand, 54> && kIsLayout<RelayedReply, 11>);
+static_assert(kIsLayout<RelayedCommand, 55> && kIsLayout<RelayedReply, 11>);
 
 class RelayedData final : public Transfer {
  public:
@@ -58,23 +59,55 @@ bool still_shows(const TargetView& view, const RelayedCommand& header) {
   return lun != view.luns.end() && padded_naa(static_cast<const Unit&>(*lun->second.unit)) == header.naa;
 }
 
+bool is_target_reset(TaskFunction function) {
+  return function == TaskFunction::kWarmReset || function == TaskFunction::kColdReset;
+}
+
+bool may_be_relayed(const TargetView& view, const RelayedCommand& header, const Command& command) {
+  if (header.function > static_cast<int>(TaskFunction::kColdReset) + 1) return false;
+  if (header.function != 0) return is_target_reset(TaskFunction(header.function - 1)) || still_shows(view, header);
+  const CommandRow* row = find_command(command);
+  return row != nullptr && row->has(CommandRow::kRelayed) && still_shows(view, header);
+}
+
+// Adds who asks.
+Task<Result<std::string>> ask_active(const Session& session, RelayedCommand header, ConstBytes data_out) {
+  const std::string& name = session.options().initiator_name;
+  header.port = session.ports().portal_group;
+  header.isid = session.options().isid;
+  header.name_length = name.size();
+  std::string question(to_text(Writer(header).append(to_bytes(name)).append(data_out).bytes()));
+  return session.view().partnership->ask_active(session.ports().target, std::move(question));
+}
+
+Task<Reply> run_relayed(Session& session, const RelayedCommand& header, Command command, ConstBytes data_out) {
+  if (header.function != 0) {
+    const bool done = co_await session.manage(TaskFunction(header.function - 1), header.lun);
+    co_return Reply{.aborted = !done};
+  }
+  RelayedData data(data_out);
+  const Command request_sense{.lun = header.lun, .cdb = {std::byte{0x03}}};
+  co_await session.execute(request_sense, data);  // Takes the new nexus's unit attention.
+  co_return co_await session.execute(command, data);
+}
+
 }  // namespace
+
+Task<bool> relay_function(const Session& session, TaskFunction function, std::uint64_t lun, const Path* path) {
+  RelayedCommand header{.function = static_cast<std::uint8_t>(static_cast<int>(function) + 1), .lun = lun};
+  if (path != nullptr) header.naa = padded_naa(*path->unit);
+  const Result<std::string> answer = co_await ask_active(session, header, ConstBytes());
+  co_return answer&& decode_reply(to_bytes(*answer), 0) != nullptr;
+}
 
 Task<Outcome> relay(Request& request) {
   ConstBytes data_out;
   CO_TRY(co_await request.receive_list(request.command.data_out, data_out));
-  const Session& session = request.session;
-  const std::string& name = session.options().initiator_name;
-  Writer question(RelayedCommand{.port = static_cast<std::uint8_t>(session.ports().portal_group),
-                                 .isid = session.options().isid,
-                                 .lun = request.command.lun,
-                                 .naa = padded_naa(request.unit()),
-                                 .cdb = request.command.cdb,
-                                 .data_in = request.command.data_in,
-                                 .name_length = name.size()});
-  std::string bytes(to_text(question.append(to_bytes(name)).append(data_out).bytes()));
-  const std::shared_ptr<Partnership> partnership = session.view().partnership;
-  const Result<std::string> answer = co_await partnership->ask_active(session.ports().target, std::move(bytes));
+  const RelayedCommand header{.lun = request.command.lun,
+                              .naa = padded_naa(request.unit()),
+                              .cdb = request.command.cdb,
+                              .data_in = request.command.data_in};
+  const Result<std::string> answer = co_await ask_active(request.session, header, data_out);
   if (answer) request.relayed = decode_reply(to_bytes(*answer), request.command.data_in);
   if (request.relayed) co_return {};
   if (!request.row->has(CommandRow::kStandby)) co_return Sense::kStateInTransition;
@@ -90,20 +123,16 @@ Task<std::string> answer_partner(std::shared_ptr<Target> target, std::string que
                         .cdb = header.cdb,
                         .data_in = header.data_in,
                         .data_out = static_cast<std::uint32_t>(in.rest().size())};
-  const CommandRow* row = find_command(command);
   const std::shared_ptr<const TargetView> view = static_cast<const TargetDevice&>(*target).view();
-  if (!view->partnership || in.overrun() || header.version != kRelayVersion || row == nullptr ||
-      !row->has(CommandRow::kRelayed) || name.size() > kMaxIscsiName || !still_shows(*view, header)) {
+  if (!view->partnership || in.overrun() || header.version != kRelayVersion || name.size() > kMaxIscsiName ||
+      !may_be_relayed(*view, header, command)) {
     co_return "";
   }
 
   const NexusOptions options{.initiator_name = name, .isid = header.isid, .portal_group = header.port};
   Session session(std::static_pointer_cast<TargetDevice>(target), options);
   session.mark_relayed();
-  RelayedData data(in.rest());
-  const Command request_sense{.lun = header.lun, .cdb = {std::byte{0x03}}};
-  co_await session.execute(request_sense, data);  // Takes the new nexus's unit attention.
-  const Reply reply = co_await session.execute(command, data);
+  const Reply reply = co_await run_relayed(session, header, command, in.rest());
   co_await session.close();
   if (reply.aborted || !view->partnership->may_answer()) co_return "";
   Writer answer(RelayedReply{

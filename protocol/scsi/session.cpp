@@ -240,10 +240,14 @@ Task<> Session::abort_own(std::function<bool(const Request&)> chosen) {
 }
 
 Task<bool> Session::manage(TaskFunction function, std::uint64_t lun) {
+  const std::shared_ptr<Path> path = route(lun);
+  const bool standby = view_->standby;
   const bool found = co_await run_function(function, lun);
   // Only an abort of the session's own tasks holds true whoever is active.
-  if (function != TaskFunction::kAbortTaskSet) co_await keep_silent(nullptr);
-  co_return found;
+  if (!found || function == TaskFunction::kAbortTaskSet) co_return found;
+  if (standby) co_return co_await relay_function(*this, function, lun, path.get());
+  co_await keep_silent(nullptr);
+  co_return true;
 }
 
 Task<bool> Session::run_function(TaskFunction function, std::uint64_t lun) {

@@ -11,6 +11,8 @@
 namespace coppice::server {
 namespace {
 
+constexpr std::chrono::seconds kSlowOpen{15};
+
 Result<PoolImage> find_or_create_image(const config::Settings& settings, IfMissing if_missing) {
   const config::DeviceSettings& wanted = settings.pool.devices.front();
   engine::RbdOptions options{.pool = wanted.rbd->pool,
@@ -44,7 +46,13 @@ Result<PoolImage> find_or_create_image(const config::Settings& settings, IfMissi
 
 Task<Result<PoolImage>> open_pool_image(config::Settings settings, IfMissing if_missing) {
   const auto open = [&] { return find_or_create_image(settings, if_missing); };
-  co_return co_await blocking(open);
+  const auto done = std::make_shared<bool>(false);
+  Executor::current().call_after(kSlowOpen, [done, name = settings.pool.devices.front().path] {
+    if (!*done) log_warning(fmt::format("still waiting for Ceph to open {}; see `ceph status`", name));
+  });
+  Result<PoolImage> image = co_await blocking(open);
+  *done = true;
+  co_return image;
 }
 
 // NOLINTNEXTLINE(performance-unnecessary-value-param): the coroutine must own them.

@@ -146,7 +146,7 @@ class Life {
     // Calls on a cluster that is out of reach never return, and cannot be taken back.
     co_await ended_.wait_for(kCephStopPatience);
     if (over_) co_return;
-    log_error("Ceph does not answer, so the server stops without closing the pool; no acknowledged write is lost");
+    log_error("the stop takes too long, so the pool is left open, which loses nothing; see `ceph status`");
     co_await sleep_for(kLogTime);
     std::_Exit(1);
   }

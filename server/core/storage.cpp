@@ -168,6 +168,7 @@ Task<Result<Storage::Candidate>> Storage::examine(config::DeviceSettings wanted)
   const Result<std::optional<engine::Uuid>> pool = co_await engine::Pool::identify(*candidate.device);
   if (!pool && !candidate.half_made) co_return pool.error();
   if (pool) candidate.pool = *pool;
+  if (image_.device && candidate.pool) candidate.half_made = false;  // Another server had it between.
   co_return candidate;
 }
 

@@ -12,6 +12,7 @@ namespace coppice::server {
 namespace {
 
 constexpr std::chrono::milliseconds kNoticeInterval{500};
+constexpr const char* kPoolNote = "pool";  // The UUID of the one that was last served.
 
 }  // namespace
 
@@ -88,6 +89,7 @@ Task<Status> Failover::show_notice(const config::Settings& settings) {
   Result<engine::TextMap> notes = co_await blocking(read_notes);
   CO_TRY(notes);
   partners_->update(*notes, Partners::group_in(owner_));
+  co_await check_pool((*notes)[kPoolNote], settings);
   if (shown_ == (*notes)["notice"]) co_return Status();
   shown_ = (*notes)["notice"];
 
@@ -98,6 +100,19 @@ Task<Status> Failover::show_notice(const config::Settings& settings) {
   if (notice) co_await portals_->stand_by(*notice, settings);
   if (!notice) warn_once(notice.error());
   co_return Status();
+}
+
+// It only warns, since the note is out of date between a new format and the first server's start.
+Task<> Failover::check_pool(std::string served, const config::Settings& settings) {
+  if (owner_.empty() || std::exchange(checked_pool_, served) == served) co_return;
+  const auto read_note = [&] { return read_pool_note(settings.management); };
+  const Result<PoolNote> noted = co_await blocking(read_note);
+  if (!noted) log_error("this server could not take over: " + noted.error().message);
+  if (!noted || noted->uuid.empty() || noted->uuid == served) co_return;
+  log_error(
+      fmt::format("this server could not take over: it expects pool {}, and the image has pool {}; if that is as it "
+                  "should be, remove {}",
+                  noted->uuid, served, pool_note_path(settings.management)));
 }
 
 Footing Failover::footing() {
@@ -117,7 +132,7 @@ Task<> Failover::retire() {
   if (informing_) co_await *informing_;
 }
 
-Task<> Failover::keep_informing(const Service& service) {
+Task<> Failover::keep_informing(Service& service) {
   engine::RbdBoard& board = image_.device->board();
   auto& control = static_cast<EventLoop&>(Executor::current());
   const engine::RbdBoard::Listener listener = [&](std::string question, engine::RbdBoard::Reply reply) {
@@ -126,15 +141,17 @@ Task<> Failover::keep_informing(const Service& service) {
       answer(question, reply).detach();
     });
   };
+  const std::string pool = engine::to_string(service.pool().status().uuid);
   std::string posted;
   while (!retiring_ && !image_.device->loss()) {
     const std::string text = encode_notice(notice_of(service));
     const auto inform = [&]() -> Status {
-      const Result<engine::TextMap> notes = board.notes();
+      Result<engine::TextMap> notes = board.notes();
       TRY(notes);
       partners_->update(*notes, partners_->own_group());
       if (!image_.device->leased()) return {};
       TRY(board.listen(listener));
+      if ((*notes)[kPoolNote] != pool) TRY(board.swap_note(kPoolNote, (*notes)[kPoolNote], pool));
       if (text != posted) TRY(board.post_notice(text));
       posted = text;
       return {};

@@ -40,7 +40,8 @@ class Failover {
            std::vector<EventLoop*> io_loops);
   Status open_portals();
   Task<Status> show_notice(const config::Settings& settings);
-  Task<> keep_informing(const Service& service);
+  Task<> check_pool(std::string served, const config::Settings& settings);
+  Task<> keep_informing(Service& service);
   Notice notice_of(const Service& service) const;
   Task<> answer(std::string question, engine::RbdBoard::Reply reply);
   void warn_once(const Status& status);
@@ -52,6 +53,7 @@ class Failover {
   std::shared_ptr<SharedPortals> portals_;
   std::string owner_;                 // As of the last round of standing by.
   std::optional<std::string> shown_;  // The note that came with the notice that the portals show.
+  std::string checked_pool_;
   std::string warning_;
   std::optional<Task<>> informing_;
   bool lapsed_ = false;

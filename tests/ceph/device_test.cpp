@@ -90,6 +90,17 @@ TEST_F(Image, IsLeftAloneIfAnotherProgramHasItOrItIsUnsafe) {
   ASSERT_FALSE(bid);
   EXPECT_EQ(bid.error().code, ErrorCode::kBusy);
   EXPECT_THAT(bid.error().message, HasSubstr(locker()));
+
+  // Nor is it taken for a dead server whose lease is still there.
+  ASSERT_TRUE(*device->board().swap_note("lease", "", "1 7 100 127.0.0.1:0/78 the dead"));
+  EXPECT_TRUE(wait_until([&] { return !device->bid(""); }));
+  EXPECT_THAT(tool({"ceph", "osd", "blocklist", "ls"}), Not(HasSubstr(locker())));
+
+  // Unless an earlier bidder has found it to be a server.
+  const std::string fenced = locker();
+  ASSERT_TRUE(*device->board().swap_note("fence", "", fenced));
+  EXPECT_EQ(device->bid("")->outcome, Outcome::kWon);
+  EXPECT_THAT(tool({"ceph", "osd", "blocklist", "ls"}), AllOf(HasSubstr(fenced), HasSubstr("127.0.0.1:0/78 ")));
 }
 
 TEST_F(Image, ALeaseThatMakesNoSenseIsNotBroken) {

@@ -214,6 +214,10 @@ TEST_F(Pair, TheStandbyFollowsChangesAndAdmitsWhomTheActiveServerWould) {
   TestServer third;
   third.configure(pool() + kOneLun);
   EXPECT_THAT(third.refused("serve"), HasSubstr("serve --standby"));
+  third.folder.write("token.pool-id", "00000000-0000-4000-8000-000000000000 rbd:rbd/" + image + "\n");
+  stand_by(third);
+  EXPECT_TRUE(third.wait_for_log("could not take over: it expects pool 00000000-"));
+  third.stop();
   third.configure(pool(", port_group: 1") + kOneLun);
   EXPECT_THAT(third.refused("serve --standby", 2), HasSubstr("give each its own pool.failover.port_group"));
   standby.stop();

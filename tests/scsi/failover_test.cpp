@@ -92,6 +92,20 @@ TEST_F(Failover, AStandbyRefusesWhatNeedsTheData) {
   EXPECT_EQ(b(ask("1a 00 3f 00 ff 00")), kGood);
 }
 
+TEST_F(Failover, AResetThroughTheStandbyReachesTheDiskOrFails) {
+  Host& a = host("a");
+  Host& b = standby_host("b");
+  for (const auto& [function, attention] :
+       {std::pair(scsi::TaskFunction::kLunReset, "06/29/03"), std::pair(scsi::TaskFunction::kWarmReset, "06/29/02")}) {
+    EXPECT_EQ(a(ask("16 00 00 00 00 00")), kGood);
+    EXPECT_EQ(b.manage(function), true);
+    EXPECT_EQ(volume.unit->reservations().reserved_by, "");
+    EXPECT_THAT(a.attentions(), ElementsAre(attention));
+  }
+  second->active.reset();
+  EXPECT_EQ(b.manage(scsi::TaskFunction::kLunReset), false);
+}
+
 TEST_F(Failover, ASharedDiskHasNoCacheForAnybody) {
   Host& a = host("a");
   volume.unit->set_write_cache(scsi::WriteCache::kOn);
@@ -144,7 +158,7 @@ TEST_F(Failover, ACommandIsNotPassedOnToAnotherDiskOrFromDamagedBytes) {
     const Task<std::string> answer = scsi::answer_partner(target, question.substr(0, size));
     EXPECT_TRUE(answer.done());
   }
-  question.replace(32, 16, write.cdb);
+  question.replace(33, 16, write.cdb);
   EXPECT_EQ(scsi::answer_partner(target, question + write.out).take(), "");
   EXPECT_EQ(disk.load_state(), state);
 
@@ -156,11 +170,14 @@ TEST_F(Failover, ACommandIsNotPassedOnToAnotherDiskOrFromDamagedBytes) {
 
 TEST_F(Failover, RepliesWaitForTheLeaseOrTheEndOfTheSession) {
   using namespace std::chrono_literals;
+  const Volume other = make_volume();
+  map(1, {other.unit});
   Host& a = host("a");
+  Host& b = host("b");
   first->leased = false;
   const Exchange& read = a.send(read_16(0));
   const Exchange& no_lun = a.send(test_unit_ready(), 9);
-  const std::optional<bool>& reset = host("b").manage(scsi::TaskFunction::kLunReset, 9);
+  const std::optional<bool>& reset = b.manage(scsi::TaskFunction::kLunReset, 1);
   pass(1min);
   EXPECT_EQ(read.verdict + no_lun.verdict, std::string(kUnderWay) + kUnderWay);
   EXPECT_FALSE(reset.has_value());

@@ -81,7 +81,9 @@ Answer abandon_receive(Call& call) {
 json::array identities_view(const std::vector<DiskInfo>& snapshots) {
   json::array view;
   for (const DiskInfo& snapshot : snapshots) {
-    view.push_back({{"name", server::own_name(snapshot)}, {"identity", server::identity_of(snapshot)}});
+    view.push_back({{"name", server::own_name(snapshot)},
+                    {"identity", server::identity_of(snapshot)},
+                    {"created", format_time(snapshot.created)}});
   }
   return view;
 }
@@ -89,15 +91,18 @@ json::array identities_view(const std::vector<DiskInfo>& snapshots) {
 Result<Reply> replica_view(const Call& call) {
   const Result<std::optional<DiskInfo>> replica = call.receiver.find_replica(call["volume"].text());
   TRY(replica);
-  json::object view{{"snapshots", json::array()}, {"partial", nullptr}};
+  json::object view{{"lineage", nullptr}, {"snapshots", json::array()}, {"partial", nullptr}};
   if (*replica) view["snapshots"] = identities_view(call.service.pool().snapshots((*replica)->id));
   if (const auto partial = call.receiver.partial(call["volume"].text())) {
     const replication::Header& header = partial->header;
+    view["lineage"] = header.lineage;
     view["partial"] = {{"name", header.name},
                        {"identity", header.identity},
+                       {"created", format_time(header.created)},
                        {"base", text_or_null(header.base ? header.base->identity : "")},
                        {"position", partial->position}};
   }
+  if (*replica) view["lineage"] = server::identity_of(**replica);
   return view;
 }
 
@@ -180,7 +185,8 @@ Answer run_link(Call& call) {
 Routes replication_routes() {
   const Field id = field("id", text(), "Names the receive until it ends.");
   const Fields snapshot{field("name", text(), "Without its volume's."),
-                        field("identity", text(), "The same in every pool that has the snapshot.")};
+                        field("identity", text(), "The same in every pool that has the snapshot."),
+                        field("created", text(), "When it was taken.")};
   const Schema snapshots = list_of(object(snapshot, "SnapshotIdentity"));
   const Fields progress{field("base", nullable(text()), "The identity of what its stream was based on."),
                         field("position", integer(), "How much of the disk has come.")};
@@ -232,7 +238,8 @@ Routes replication_routes() {
        .summary = "Show what a stream into this volume could build on. A name that is free has nothing.",
        .run = show_replica,
        .parameters = {volume_parameter()},
-       .answer = object({field("snapshots", snapshots, "In the order of their arrival."),
+       .answer = object({field("lineage", nullable(text()), "The UUID of the volume that it follows."),
+                         field("snapshots", snapshots, "In the order of their arrival."),
                          field("partial", nullable(object(snapshot + progress)), "One that is not yet whole.")})},
       {.method = "POST",
        .path = "/v1/replicas/{volume}/prune",
@@ -242,7 +249,7 @@ Routes replication_routes() {
        .parameters = {volume_parameter()},
        .body = {field("keep", retention_schema(), "Which to keep."),
                 optional("common", text(), "The identity of one more to keep.")},
-       .answer = object({field("deleted", snapshots, "Oldest first.")})},
+       .answer = object({field("deleted", snapshots, "Those that are gone.")})},
       {.method = "POST",
        .path = "/v1/volumes/{volume}/promote",
        .id = "promoteVolume",

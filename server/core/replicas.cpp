@@ -3,7 +3,9 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <set>
 
+#include "protocol/scsi/saved_state.h"
 #include "server/core/marks.h"
 #include "server/core/schedule.h"
 
@@ -68,6 +70,11 @@ Task<Result<RollbackReport>> Replicas::demote(std::string name) {
     co_return Error(ErrorCode::kBusy, fmt::format("{} is logged in to {}, where {} is LUN {}; log it out first",
                                                   initiator, lun.target, name, lun.lun));
   }
+  // The next command of any host would carry it on, also through a read-only LUN.
+  const std::optional<scsi::SavedState> state = scsi::SavedState::decode(disks_->unit(*volume).disk->load_state(), "");
+  if (state && state->sanitize) {
+    co_return Error(ErrorCode::kBusy, name + " has an unfinished SANITIZE; let a host log in until it is done");
+  }
   // Writes stop first, so that the snapshot holds everything that a stream would replace.
   disks_->set_replica(volume->id, true);
   targets_->protection_changed(volume->id);
@@ -91,9 +98,13 @@ Task<Result<std::vector<DiskInfo>>> Replicas::prune(std::string name, config::Re
   std::vector<DiskInfo> snapshots = pool_->snapshots(volume->id);
   std::erase_if(snapshots, [](const DiskInfo& one) { return !one.attributes.contains(kAutomaticAttribute); });
   std::ranges::reverse(snapshots);
+  // Old snapshots may arrive late, and the sender's clock may have been wrong, so both orders must agree.
+  std::set<DiskId> arrived_early;
+  for (const DiskInfo& snapshot : unretained(snapshots, keep)) arrived_early.insert(snapshot.id);
+  std::ranges::stable_sort(snapshots, std::greater(), &DiskInfo::created);
   std::vector<DiskInfo> deleted;
   for (const DiskInfo& snapshot : unretained(snapshots, keep)) {
-    if (identity_of(snapshot) == common || in_use(snapshot.id)) continue;
+    if (!arrived_early.contains(snapshot.id) || identity_of(snapshot) == common || in_use(snapshot.id)) continue;
     CO_TRY(co_await pool_->remove(snapshot.id));
     disks_->refresh(snapshot.id, false);
     deleted.push_back(snapshot);

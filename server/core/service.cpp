@@ -254,6 +254,8 @@ Task<Result<std::vector<DiskInfo>>> Service::prune_replica(std::string replica, 
   });
 }
 
+bool Service::in_use(DiskId snapshot) const { return parts_->replicas.in_use(snapshot); }
+
 std::vector<TargetInfo> Service::targets() const {
   std::vector<TargetInfo> targets;
   for (const std::string& name : parts_->targets.names()) targets.push_back(*target(name));

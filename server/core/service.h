@@ -85,6 +85,8 @@ class Service {
   // `common`. Returns them.
   Task<Result<std::vector<engine::DiskInfo>>> prune_replica(std::string replica, config::Retention keep,
                                                             std::string common);
+  // Whether nothing but the user may delete the snapshot: it is a LUN, or a link needs it.
+  bool in_use(engine::DiskId snapshot) const;
 
   // Targets and LUNs. Target names may be in any letter case.
 

@@ -14,7 +14,7 @@ namespace {
 constexpr std::size_t kRoundsAtOnce = 4;  // On one link, so that one large volume does not hold up the rest.
 constexpr Duration kFirstRetry = std::chrono::seconds(1);
 constexpr Duration kLatestRetry = std::chrono::seconds(30);
-constexpr Duration kRetryWhenFull = std::chrono::minutes(10);  // Each try fills the other pool again.
+constexpr Duration kCostlyRetry = std::chrono::minutes(10);  // A full replica, or damage here, stops a transfer midway.
 
 }  // namespace
 
@@ -105,7 +105,8 @@ class Links::Link {
       if (std::exchange(lane.error, done.error().message) != lane.error) {
         server::log_error(fmt::format("replication {}: {}: {}", settings_.name, volume, lane.error));
       }
-      const Duration pause = done.error().code == ErrorCode::kNoSpace ? kRetryWhenFull : lane.retry;
+      const ErrorCode code = done.error().code;
+      const Duration pause = code == ErrorCode::kNoSpace || code == ErrorCode::kCorrupt ? kCostlyRetry : lane.retry;
       if (lane.due == regular) lane.due = Executor::current().now() + pause;  // Unless it was asked for meanwhile.
       lane.retry = std::min(2 * lane.retry, kLatestRetry);
     }

@@ -103,9 +103,10 @@ Result<std::optional<DiskInfo>> Receiver::find_replica(const std::string& volume
                                                  found->deleted ? "deleted but for its snapshots" : "being made"));
   }
   if (server::is_replica(*found)) return *found;
-  return Error(ErrorCode::kExists, fmt::format("{0} is not a replica, so no stream may change it; choose another name, "
-                                               "or run `coppice volume demote {0}` if it is to follow the sender",
-                                               volume));
+  return Error(ErrorCode::kExists,
+               fmt::format("{0} is not a replica, so no stream may change it; choose another name, or if it is an "
+                           "older state of the sender's volume, run `coppice volume demote {0}`",
+                           volume));
 }
 
 std::optional<Receiver::Partial> Receiver::partial(const std::string& volume) const {

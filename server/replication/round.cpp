@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "server/api/text.h"
 #include "server/core/log.h"
 #include "server/core/marks.h"
 #include "server/core/schedule.h"
@@ -18,17 +19,16 @@ Task<Status> Round::run() {
   const Result<DiskInfo> volume = service_.find(name_);
   CO_TRY(volume);
   volume_ = volume->id;
-  CO_TRY(co_await ask_replica());
+  CO_TRY(co_await ask_replica(server::identity_of(*volume)));
 
-  const std::vector<DiskInfo> snapshots = service_.pool().snapshots(volume_);
+  std::vector<DiskInfo> snapshots = service_.pool().snapshots(volume_);
+  const DiskId last_listed = snapshots.empty() ? volume_ : snapshots.back().id;
   for (const DiskInfo& snapshot : snapshots) {
     if (is_there(snapshot)) common_ = snapshot;
   }
-  CO_TRY(co_await hold(DiskId::kNone));
-  CO_TRY(co_await prune_replica());  // A replica that is full may have room once `keep` is lowered.
-  for (const DiskInfo& snapshot : snapshots) {
-    if ((!common_ || snapshot.id > common_->id) && is_wanted(snapshot)) CO_TRY(co_await send(snapshot));
-  }
+  CO_TRY(co_await settle());  // A replica that is full may have room once `keep` is lowered.
+  if (common_) std::erase_if(snapshots, [this](const DiskInfo& snapshot) { return snapshot.id <= common_->id; });
+  CO_TRY(co_await send_earlier(snapshots));
   if (server::is_replica(*volume)) co_return Status();  // It passes on what it is sent.
 
   // Taken last, so that a link that is down piles up no snapshots.
@@ -41,22 +41,41 @@ Task<Status> Round::run() {
   CO_TRY(taken);
   if (taken->front().volume != volume_) co_return Error(ErrorCode::kBusy, name_ + " was replaced meanwhile");
   // Others may have been taken while the first were being sent.
-  for (const DiskInfo& snapshot :
-       service_.pool().snapshots(volume_, snapshots.empty() ? volume_ : snapshots.back().id)) {
-    if (snapshot.id < taken->front().id && is_wanted(snapshot)) CO_TRY(co_await send(snapshot));
+  snapshots = service_.pool().snapshots(volume_, last_listed);
+  std::erase_if(snapshots, [&](const DiskInfo& snapshot) { return snapshot.id >= taken->front().id; });
+  CO_TRY(co_await send_earlier(snapshots));
+  co_return co_await send(taken->front());
+}
+
+// A damaged one must not hold up those after it, in which the block may have been written again.
+Task<Status> Round::send_earlier(std::vector<DiskInfo> snapshots) {
+  for (const DiskInfo& snapshot : snapshots) {
+    if (!is_wanted(snapshot)) continue;
+    const Status sent = co_await send(snapshot);
+    if (sent) continue;
+    if (sent.error().code != ErrorCode::kCorrupt) co_return sent;
+    server::log_error(
+        fmt::format("replication {}: passed over {}: {}", link_.name, snapshot.name, sent.error().message));
   }
-  CO_TRY(co_await send(taken->front()));
-  co_await delete_superseded();
   co_return Status();
 }
 
-Task<Status> Round::ask_replica() {
+Task<Status> Round::ask_replica(std::string lineage) {
   const Result<json::value> answer = co_await peer_.call("GET", "/v1/replicas/" + http::percent_encode(replica_));
   CO_TRY(answer);
   const View replica(*answer);
+  // Beginning a receive would end that of the rightful sender.
+  if (replica["lineage"] && replica["lineage"].text() != lineage) {
+    co_return Error(
+        ErrorCode::kExists,
+        fmt::format(
+            "{} on the other server is the replica of another volume; give the link a prefix, or rename or delete that",
+            replica_));
+  }
   for (const View snapshot : replica["snapshots"].items()) {
     identities_.insert(snapshot["identity"].text());
     names_.insert(snapshot["name"].text());
+    newest_ = std::max(newest_, snapshot["created"].text());
   }
   const View partial = replica["partial"];
   remains_ = {partial["identity"].text(), partial["base"].text(), partial["position"].number()};
@@ -68,6 +87,8 @@ bool Round::is_there(const DiskInfo& snapshot) const { return identities_.contai
 bool Round::is_wanted(const DiskInfo& snapshot) const {
   const std::string link = server::link_of(snapshot);
   if ((!link.empty() && link != link_.name) || !service_.pool().info(snapshot.id)) return false;
+  // The replica has thinned it out, or has no use for it: it would only show older data for a while.
+  if (server::is_automatic(snapshot) && api::format_time(snapshot.created) < newest_) return false;
   if (!names_.contains(server::own_name(snapshot))) return true;
   server::log_warning(fmt::format("replication {}: passed over {}, since the replica has another snapshot of that name",
                                   link_.name, snapshot.name));
@@ -92,12 +113,26 @@ Task<Status> Round::send(DiskInfo snapshot) {
   activity_.size = snapshot.size;
   const Status uploaded = co_await upload(path, snapshot, base);
   activity_ = {.sent = activity_.sent};
+  if (!uploaded && uploaded.error().code == ErrorCode::kCorrupt) {
+    std::ignore = co_await peer_.call("DELETE", path);
+    if (server::link_of(snapshot) == link_.name) std::ignore = co_await service_.delete_snapshot(snapshot.name);
+  }
   CO_TRY(uploaded);
   CO_TRY(co_await peer_.call("POST", path + "/finish"));
 
   identities_.insert(server::identity_of(snapshot));
   common_ = snapshot;
+  co_return co_await settle();
+}
+
+// Holds the common snapshot, and then lets both sides delete what it supersedes.
+Task<Status> Round::settle() {
   CO_TRY(co_await hold(DiskId::kNone));
+  if (!common_) co_return Status();
+  for (const DiskInfo& snapshot : service_.pool().snapshots(volume_)) {
+    if (snapshot.id >= common_->id || server::link_of(snapshot) != link_.name || service_.in_use(snapshot.id)) continue;
+    std::ignore = co_await service_.delete_snapshot(snapshot.name);  // Otherwise a later round does.
+  }
   co_return co_await prune_replica();
 }
 
@@ -152,7 +187,7 @@ Task<Status> Round::hold(DiskId sending) {
 
 Task<Status> Round::prune_replica() {
   const config::Retention& keep = link_.keep;
-  if (keep == config::Retention{} || !common_) co_return Status();
+  if (keep == config::Retention{}) co_return Status();
   const json::object counts{{"last", keep.last},
                             {"hourly", keep.hourly},
                             {"daily", keep.daily},
@@ -164,13 +199,6 @@ Task<Status> Round::prune_replica() {
   CO_TRY(answer);
   for (const View gone : View(*answer)["deleted"].items()) identities_.erase(gone["identity"].text());
   co_return Status();
-}
-
-Task<> Round::delete_superseded() {
-  for (const DiskInfo& snapshot : service_.pool().snapshots(volume_)) {
-    if (snapshot.id == common_->id || server::link_of(snapshot) != link_.name) continue;
-    std::ignore = co_await service_.delete_snapshot(snapshot.name);  // One that is a LUN waits for a later round.
-  }
 }
 
 }  // namespace coppice::replication

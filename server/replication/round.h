@@ -40,15 +40,16 @@ class Round {
     std::uint64_t position = 0;
   };
 
-  Task<Status> ask_replica();
+  Task<Status> ask_replica(std::string lineage);
   bool is_there(const engine::DiskInfo& snapshot) const;
   bool is_wanted(const engine::DiskInfo& snapshot) const;
   std::optional<engine::DiskInfo> base_for(const engine::DiskInfo& snapshot) const;
+  Task<Status> send_earlier(std::vector<engine::DiskInfo> snapshots);
   Task<Status> send(engine::DiskInfo snapshot);
   Task<Status> upload(std::string path, const engine::DiskInfo& snapshot, const std::optional<engine::DiskInfo>& base);
   Task<Status> hold(engine::DiskId sending);
+  Task<Status> settle();
   Task<Status> prune_replica();
-  Task<> delete_superseded();
 
   server::Service& service_;
   const config::LinkSettings& link_;
@@ -60,6 +61,7 @@ class Round {
   engine::DiskId volume_ = engine::DiskId::kNone;
   std::set<std::string> identities_;  // Of the replica's snapshots,
   std::set<std::string> names_;       // and their own names.
+  std::string newest_;                // When the latest of them was taken, in RFC 3339.
   Remains remains_;
   std::optional<engine::DiskInfo> common_;
 };

@@ -236,6 +236,61 @@ class Replication(SecureSite):
         self.there.cli("volume", "delete", "filler")
         self.assert_converges()
 
+    def test_losing_the_common_snapshot_costs_the_replica_nothing_recent(self):
+        self.cli("volume", "schedule", "db", "1h")
+        old = wait_until(lambda: self.snapshots("db"))[0]
+        stream = self.stream(f"db@{old}")
+        self.cli("volume", "schedule", "db", "off")
+        time.sleep(1)
+        self.link(keep=1)
+        self.assert_converges()
+        recent = self.there.snapshots("db")
+        self.there.receive("db", stream)
+        self.assertEqual(self.there.api("POST", "/v1/replicas/db/prune", {"keep": {"last": 1}})["deleted"], [])
+
+        self.there.cli("snapshot", "delete", f"db@{old}")
+        self.cli("snapshot", "delete", f"db@{recent[0]}")
+        self.link()
+        self.assert_converges()
+        self.assertNotIn(old, self.there.snapshots("db"))
+
+    def test_a_rival_for_the_name_does_not_disturb_a_transfer(self):
+        rival = self.other(SecureSite)
+        rival.cli("volume", "create", "db", "1G")
+        self.change(4 * MIB)
+        self.cable.breaks_at = 3 * MIB
+        self.link()
+        self.round()
+        partial = self.there.partial_beyond("db", 0)
+        self.link(rival, to=f"https://127.0.0.1:{self.there.port}")
+        self.assertIn("replica of another volume", self.round(rival))
+        self.assertEqual((self.there.partial_beyond("db", 0), rival.snapshots("db")), (partial, []))
+
+    def test_a_link_that_never_finishes_a_round_piles_up_no_snapshots(self):
+        self.cable.breaks_at = 0
+        self.link()
+        for _ in range(4):
+            self.change(MIB // 2)
+            self.cable.breaks_at = self.cable.carried + 3 * MIB // 4 if self.snapshots("db") else MIB // 4
+            self.round()
+        self.assertGreaterEqual(len(self.there.snapshots("db")), 3)
+        self.assertLessEqual(len(self.snapshots("db")), 2)
+
+    def test_a_damaged_block_holds_up_only_the_snapshots_that_have_it(self):
+        self.write("db", [(0, b"\x5a" * 4 * KIB)])
+        self.cli("snapshot", "create", "db@damaged")
+        self.stop()
+        with open(self.folder / "pool.img", "r+b") as pool:
+            place = next(at for at in range(0, 256 * MIB, 4 * KIB) if pool.read(4 * KIB) == b"\x5a" * 4 * KIB)
+            os.pwrite(pool.fileno(), b"!", place)
+        self.start()
+        self.link()
+        self.assertIn("checksum", self.round())
+        self.assertEqual((self.snapshots("db"), self.there.holdings()[0]), (["damaged"], 0))
+        self.write("db", [(0, b"\x5b" * 4 * KIB)])
+        self.assert_converges()
+        self.assertIn("passed over db@damaged", self.log())
+
     def test_failing_over_and_back_sends_only_the_changes(self):
         self.change(4 * MIB)
         self.link()

@@ -45,7 +45,12 @@ class Compaction {
       std::optional<Miss> miss = store_.forest.compare({}, (*head)->root, cursor, end, stop);
       const std::uint64_t position = round_down(cursor, window_);
       if (mapped) miss = store_.forest.lookup((*head)->root, position, pointers);
-      if (miss) CO_TRY(co_await store_.fetch(lock, **head, cursor, *miss, pins));
+      if (miss) {
+        const Status fetched = co_await store_.fetch(lock, **head, cursor, *miss, pins);
+        if (!fetched && fetched.error().code != ErrorCode::kCorrupt) co_return fetched;
+        const std::uint64_t span = std::max(window_, mapped ? 0 : store_.geometry.span(miss->level));
+        if (!fetched) cursor = round_down(cursor, span) + span;
+      }
       if (miss || !mapped) continue;
 
       pins.clear();

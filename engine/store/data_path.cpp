@@ -22,6 +22,23 @@ Error mismatch(const Pointer& pointer) {
           pointer.lost() ? "the data was lost with a damaged node" : "the data fails its checksum"};
 }
 
+// The leaves that one change may have given up. Whether or not it goes ahead, the next must try to read them again.
+class GivenUp {
+ public:
+  explicit GivenUp(NodeCache& cache) : cache_(cache) {}
+  GivenUp(const GivenUp&) = delete;
+  GivenUp& operator=(const GivenUp&) = delete;
+  ~GivenUp() {
+    for (const Pointer& leaf : leaves_) cache_.end_giving_up(leaf);
+  }
+
+  void add(const Pointer& leaf) { leaves_.push_back(leaf); }
+
+ private:
+  NodeCache& cache_;
+  std::vector<Pointer> leaves_;
+};
+
 }  // namespace
 
 // One transaction on a volume's tree: a write, or with no data an unmap.
@@ -265,6 +282,7 @@ Task<Result<bool>> DataPath::put(Lock& lock, Put& put) {
 // Waits until nothing stands in the way, then changes the tree and logs that in one hold of the lock.
 Task<Result<bool>> DataPath::commit(Lock& lock, Put& put) {
   const bool unmap = put.data.empty();
+  GivenUp given_up(store_.cache);
   for (Pins pins;;) {
     const Result<Version*> found = resolve(put.volume, put.range, true);
     CO_TRY(found);
@@ -281,7 +299,9 @@ Task<Result<bool>> DataPath::commit(Lock& lock, Put& put) {
     }
     Forest::Survey survey;
     if (const auto miss = store_.forest.survey(head, put.blocks.offset, put.blocks.length, unmap, survey)) {
+      const std::size_t pinned = pins.size();
       CO_TRY(co_await store_.fetch_to_change(lock, head, put.blocks.offset, *miss, pins));
+      if (pins.size() == pinned) given_up.add(miss->pointer);
       continue;
     }
     for (const auto& [position, pointer] : put.expected) {

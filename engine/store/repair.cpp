@@ -60,6 +60,8 @@ Task<> lend_leaked_blocks(Store& store, Lock& lock) {
   if (store.space.damaged_maps() == 0) co_return;
   const Progress silent;
   Result<Census> census = co_await take_census(store, lock, Reach::kNodes, silent);
+  // A node that comes back must not find another's node in the place of its child: the cache goes by block alone.
+  if (std::ranges::any_of(census->bad_nodes, [](const Miss& node) { return node.level > 1; })) co_return;
   co_await correct_map(store, lock, census->leaked, false);
 }
 

@@ -309,13 +309,16 @@ class RecordScrub {
     }
     const std::string what = fmt::format("a superblock of {} is damaged", device.name());
     store_.blocks.note(Error(ErrorCode::kCorrupt, what));
-    // The sound copy is left alone, for a power cut may tear the write.
+    // A sound copy is left alone, and two are never in flight at once, for a power cut may tear the write.
     const bool one = found && (member != 0 || (*read)->newest.generation == wanted.generation);
     if (one) wanted = (*read)->newest;
     wanted.member = member;
     Status written;
     for (std::size_t copy = 0; copy < kSuperblockOffsets.size() && writable && written; ++copy) {
-      if (!one || copy != (*read)->newest_copy) written = co_await write_superblock(device, wanted, copy);
+      if (one && copy == (*read)->newest_copy) continue;
+      written = co_await write_superblock(device, wanted, copy);
+      Lock again(store_.mutex);
+      if (written) written = co_await store_.journal.flush_all(again);
     }
     written ? pending_.push_back(what) : report_.add_problem(what + ": " + written.error().message);
   }

@@ -54,11 +54,14 @@ Task<> SpaceMap::load(Lock& lock, RegionId id, Bitmap& bitmap) {
     const Buffer buffer(blocks_.size());
     const BlockNo block = first_block(id) + before.slot;
     bool intact = false;
+    bool unreadable = false;
     {
       const Unlocked unlocked(lock);
       const Status read = co_await blocks_.read_checked(block, before.checksum, Salt::kMap, buffer.bytes());
       intact = static_cast<bool>(read);
+      unreadable = !read && read.error().code == ErrorCode::kIo;
     }
+    if (unreadable) silent_member_ = member_of(block);
     std::uint32_t used = 0;
     for (std::size_t word = 0; word < bitmap.stored.size() && intact; ++word) {
       bitmap.stored[word] = coppice::load<U64>(buffer.bytes().subspan(word * 8)).value();
@@ -149,16 +152,32 @@ Task<Status> SpaceMap::claim(Lock& lock, std::uint32_t count, Runs& runs) {
       mark_claimed(run);
       append_run(runs, run);
       count -= run.count;
+      continue;
+    }
+    Status status;
+    if (silent_member_) {
+      status = co_await probe(lock);
     } else if (emptiest()) {
       co_await open_next(lock, cursor_, region_blocks_ / 4);
     } else {  // A damaged bitmap took what we were promised.
-      const Status backed = co_await back(lock, count);
-      if (backed) continue;
-      free_ += count;
-      for (const Run& taken : std::exchange(runs, {})) abandon(taken);
-      co_return backed;
+      status = co_await back(lock, count);
     }
+    if (status) continue;
+    free_ += count;
+    for (const Run& taken : std::exchange(runs, {})) abandon(taken);
+    co_return status;
   }
+  co_return {};
+}
+
+// While a device fails every read, each region that was opened would be written off for its bitmap.
+Task<Status> SpaceMap::probe(Lock& lock) {
+  Device& device = blocks_.device(*silent_member_);
+  {
+    const Unlocked unlocked(lock);
+    CO_TRY(co_await read_label(device));
+  }
+  silent_member_.reset();
   co_return {};
 }
 

@@ -162,6 +162,7 @@ class SpaceMap {
   Task<> open_next(Lock& lock, Cursor& cursor, std::uint32_t wanted_free);
   Run next_run(Cursor& cursor, std::uint32_t least, std::uint32_t most);
   void mark_claimed(Run run);
+  Task<Status> probe(Lock& lock);
   Run trade_for_far(Run claimed);
   Task<Status> reserve(Lock& lock, RegionId first, std::uint64_t regions);
   Task<> wait_for_backing(Lock& lock);
@@ -181,6 +182,7 @@ class SpaceMap {
   bool opening_ = false;
   bool backing_ = false;
   bool host_full_ = false;
+  std::optional<std::size_t> silent_member_;  // It failed to read a bitmap, and has not been heard from since.
 
   std::uint64_t capacity_ = 0;
   std::uint64_t backed_ = 0;

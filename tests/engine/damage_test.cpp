@@ -97,6 +97,54 @@ TEST_F(Damage, WritingBelowABadLeafHealsWhatIsWrittenAndLeavesTheRestAnError) {
   EXPECT_TRUE(repair().sound());
 }
 
+TEST_F(Damage, ALeafThatComesBackIsNotGivenUpAgain) {
+  const DiskId disk = create("disk");
+  write(disk, 0, kMiB, 'a');
+  const DiskId snap = snapshot(disk, "snap");
+  close();
+  const std::uint64_t leaf = node_above('a', 1);
+  disks[0]->flip_bit(leaf);
+  reopen();
+  std::vector<Task<Status>> writes;
+  for (std::uint64_t block = 0; block < 8; ++block) writes.push_back(try_write(disk, block * kBlock, kBlock, 'b'));
+  for (Task<Status>& one : writes) must(std::move(one));
+
+  disks[0]->flip_bit(leaf);
+  must(pool->rollback(snap, std::nullopt));
+  write(disk, 0, kBlock, 'c');
+  EXPECT_TRUE(holds(disk, kBlock, kMiB - kBlock, 'a'));
+}
+
+TEST_F(Damage, CompactionGoesPastABadLeaf) {
+  const DiskId disk = create("disk");
+  write(disk, 0, 2 * kMiB, 'a');
+  write(disk, kMiB + kBlock, kBlock, 'b');
+  close();
+  disks[0]->flip_bit(node_above('a', 1));
+  reopen();
+  expect_sound = false;
+  EXPECT_EQ(must(pool->compact()).moved, kMiB);
+}
+
+TEST_F(Damage, ADeviceThatFailsEveryReadForAWhileCostsOneRegion) {
+  start(16 * kMiB, {.region_blocks = 64});
+  const DiskId disk = create("disk");
+  const std::uint64_t end = fill_pool(disk);
+  for (std::uint64_t offset = 0; offset + 128 * kKiB < end; offset += 256 * kKiB)
+    must(pool->unmap(disk, {offset, 128 * kKiB}, Durability::kProcessCrash));
+  must(pool->checkpoint());
+  const DiskId other = create("other");
+  const std::uint64_t free = pool->status().free;
+  expect_sound = false;
+
+  process->fails = [](Call call, std::uint64_t /*offset*/) { return call == Call::kRead; };
+  for (int attempt = 0; attempt < 10; ++attempt)
+    EXPECT_EQ(refusal(try_write(other, 0, 4 * kMiB, 'o')).code, ErrorCode::kIo);
+  process->fails = nullptr;
+  EXPECT_GT(pool->status().free + 3 * kMiB, free);  // Less what was written before the first fault.
+  write(other, 0, 4 * kMiB, 'o');
+}
+
 TEST_F(Damage, NoWriteGivesUpMoreThanALeaf) {
   const DiskId disk = create("disk");
   write(disk, 0, 2 * kMiB, 'a');

@@ -57,6 +57,8 @@ TEST_F(Repair, GivesUpABadRootSoThatTheVolumeCanBeWrittenAgain) {
   EXPECT_EQ(listing(must(pool->check()).damaged), "disk 3145728+1048576");
   must(pool->unmap(disk, {3 * kMiB, kMiB}, Durability::kPowerCut));
   EXPECT_TRUE(holds(disk, 0, 3 * kMiB, 'b'));
+  must(pool->change_volume(disk, {.size = kGiB}));
+  EXPECT_TRUE(holds(disk, 4 * kMiB, kMiB, '\0'));
 }
 
 TEST_F(Repair, ASnapshotThatLostANodeDoesNotSpeakForItsHeirs) {

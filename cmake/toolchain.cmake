@@ -18,6 +18,10 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   add_compile_options(-Wno-restrict -Wno-maybe-uninitialized)
   # It takes a source file that a unity build includes for a header.
   add_compile_options(-Wno-subobject-linkage)
+  # Asio has fences, which ThreadSanitizer does not model. That can add a report, but hide none.
+  if(COPPICE_SANITIZE STREQUAL "thread")
+    add_compile_options(-Wno-tsan)
+  endif()
 endif()
 if(COPPICE_WERROR)
   add_compile_options(-Werror)

@@ -5,12 +5,17 @@ include(GoogleTest)
 # Optimising test code costs more build time than it saves.
 add_compile_options(-O0)
 
+add_library(test_caps OBJECT caps.cpp)
+
 # coppice_test(NAME LIBRARY...): one GoogleTest program from every source file in the current folder.
 function(coppice_test name)
   file(GLOB sources CONFIGURE_DEPENDS *.cpp)
   add_executable(${name} ${sources})
   coppice_unite(${name})
   target_link_libraries(${name} PRIVATE ${ARGN} GTest::gmock GTest::gtest_main)
+  if(NOT COPPICE_SANITIZE)  # The sanitizers map terabytes.
+    target_link_libraries(${name} PRIVATE test_caps)
+  endif()
   gtest_discover_tests(${name} DISCOVERY_MODE PRE_TEST TEST_PREFIX ${name}. PROPERTIES TIMEOUT 600)
 endfunction()
 

@@ -100,5 +100,17 @@ TEST_F(HttpLimits, OpenTransfers) {
   }
 }
 
+TEST_F(HttpLimits, OpenReceives) {
+  for (int count = 0; count <= 256; ++count) {
+    const std::string request = R"({"volume":"copy)" + std::to_string(count) + R"("})";
+    ASSERT_EQ(status_of(send("POST /v1/receives", request)), count < 256 ? "201" : "409");
+  }
+}
+
+TEST_F(HttpLimits, ItemsInAPage) {
+  EXPECT_EQ(status_of(send("GET /v1/volumes?limit=10000", "")), "200");
+  EXPECT_EQ(status_of(send("GET /v1/volumes?limit=10001", "")), "400");
+}
+
 }  // namespace
 }  // namespace coppice::testing

@@ -54,7 +54,8 @@ LogSession::LogSession() {
 
 LogSession::~LogSession() {
   Log& log = the_log();
-  log.logger = std::make_shared<spdlog::logger>("coppice", log.sink);
+  // It outlives the thread: ThreadSanitizer cannot see into spdlog, and would take a release there for a race.
+  const auto queued = std::exchange(log.logger, std::make_shared<spdlog::logger>("coppice", log.sink));
   spdlog::set_default_logger(log.logger);
   log.writer.reset();
 }

@@ -13,6 +13,7 @@
 #include <cerrno>
 
 #include "protocol/iscsi/session.h"
+#include "server/iscsi/lookout.h"
 
 namespace coppice::server {
 namespace asio = boost::asio;
@@ -164,12 +165,15 @@ class Connection final : iscsi::Host {
 
   Task<> receive_all() {
     const Bytes scratch = entry_.loop->local<Scratch>().buffer.bytes();
-    while (!closed_) {
+    for (Lookout lookout; !closed_;) {
+      const std::uint64_t received = received_, sent = sent_;
       receiving_ = true;
       const bool more = receive_some(scratch);
       answer_at_once();
       activity_.notify();
-      if (more) {
+      const Instant now = entry_.loop->now();
+      if (received_ > received) lookout.received(received_ - received < 2 * sizeof(iscsi::Header) && sent_ > sent, now);
+      if (more || lookout.polls(now)) {
         co_await yield();
       } else if (!closed_) {
         co_await Readable(socket_);

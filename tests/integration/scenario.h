@@ -5,6 +5,7 @@
 #include <filesystem>
 
 #include "base/bytes.h"
+#include "tests/scsi/cdb.h"
 #include "tests/support/verified_load.h"
 
 namespace coppice::testing {
@@ -24,11 +25,6 @@ MATCHER_P(SameBytes, expected, "") {
   if (arg == expected) return true;
   *result_listener << "which differs at byte " << std::ranges::mismatch(arg, expected).in1 - arg.begin();
   return false;
-}
-
-inline std::string zeros(std::size_t size) {
-  std::string bytes(size, '\0');
-  return bytes;
 }
 
 class Scenario : public ::testing::Test {

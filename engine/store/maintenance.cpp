@@ -10,7 +10,7 @@ using namespace std::chrono_literals;
 constexpr auto kFlushInterval = 1s;
 constexpr int kQuietTicksBeforeCheckpoint = 3;
 constexpr int kQuietTicksBeforeIdle = 30;  // Space that is handed back between bursts of writes slows the next one.
-constexpr int kCollectorShare = 8;  // Beside writes, the collector works for one part in this many.
+constexpr int kCollectorShare = 8;         // Beside writes, the collector works for one part in this many.
 constexpr auto kLongestPause = 50ms;
 constexpr auto kPauseAfterFault = 1s;
 constexpr std::uint64_t kKeptWhileBusy = 4 * kGiB;  // Of empty regions: a busy pool would only take them again.

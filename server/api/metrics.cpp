@@ -96,7 +96,8 @@ void add_scrub(Exposition& out, const server::Scrubber& scrubber) {
   out.single("scrub_running", "1 while a scrub is under way.", scrubber.running());
   out.single("scrub_last_finished_timestamp_seconds", "When the last scrub ended; 0 if none has.",
              last.finished.time_since_epoch().count());
-  out.single("scrub_last_damaged_bytes", "What it found damaged, summed over volumes and snapshots.", last.damaged_bytes);
+  out.single("scrub_last_damaged_bytes", "What it found damaged, summed over volumes and snapshots.",
+             last.damaged_bytes);
   out.single("scrub_last_problems", "Whatever else it found wrong, and could not mend.", last.problems);
 }
 

@@ -34,30 +34,33 @@ json::object pool_view(server::Service& service) {
           {"devices", std::move(devices)},
           {"cache", json::object{{"size", pool.cache_size}, {"used", pool.cache_used}}},
           {"journal", json::object{{"size", pool.journal_size}, {"used", pool.journal_used}}},
- {"scrub", scrub_status_view(service.scrubber())}};
+          {"scrub", scrub_status_view(service.scrubber())}};
 }
 
 Schema pool_schema() {
   const Field bytes = field("size", integer(), "Bytes.");
   const Schema usage = object({bytes, field("used", integer(), "Bytes.")});
-  return object(
-      {field("uuid", text(), "Fixed when the pool was made."),
-       field("size", integer(), "The sum of used, free, reserved and reclaiming."),
-       field("used", integer(), "Data and metadata."), field("free", integer(), "What thin volumes can still take."),
-       field("metadata", integer(), "The part of used that is not data."),
-       field("reclaiming", integer(), "On its way back. Pending deletions may find more."),
-       field("reserved", integer(), "Held for thick volumes, and to keep a full pool working."),
-       field("pending_deletions", integer(), "Those that the collector has not finished."),
-       field("warn_at", percent(), "Zero for never."), field("warning", boolean(), "Whether it is at least that full."),
-       field("read_only", boolean(), "It was opened so, or has failed."),
-       field("failure", nullable(text()), "Why it turned read-only."),
-       field("volumes", integer(), "How many it holds."), field("snapshots", integer(), "How many it holds."),
-       field("block_size", integer(), "The unit of allocation."),
-       field("format_version", integer(), "Of the layout on disk."),
-       field("devices", list_of(object({field("path", text(), "On the server."), bytes})), "Its members."),
-       field("cache", usage, "Of metadata, in memory."), field("journal", usage, "The ring of recent changes."),
- field("scrub", scrub_status_schema(), "The verifying of all that is stored.")},
-      "Pool");
+  return object({field("uuid", text(), "Fixed when the pool was made."),
+                 field("size", integer(), "The sum of used, free, reserved and reclaiming."),
+                 field("used", integer(), "Data and metadata."),
+                 field("free", integer(), "What thin volumes can still take."),
+                 field("metadata", integer(), "The part of used that is not data."),
+                 field("reclaiming", integer(), "On its way back. Pending deletions may find more."),
+                 field("reserved", integer(), "Held for thick volumes, and to keep a full pool working."),
+                 field("pending_deletions", integer(), "Those that the collector has not finished."),
+                 field("warn_at", percent(), "Zero for never."),
+                 field("warning", boolean(), "Whether it is at least that full."),
+                 field("read_only", boolean(), "It was opened so, or has failed."),
+                 field("failure", nullable(text()), "Why it turned read-only."),
+                 field("volumes", integer(), "How many it holds."),
+                 field("snapshots", integer(), "How many it holds."),
+                 field("block_size", integer(), "The unit of allocation."),
+                 field("format_version", integer(), "Of the layout on disk."),
+                 field("devices", list_of(object({field("path", text(), "On the server."), bytes})), "Its members."),
+                 field("cache", usage, "Of metadata, in memory."),
+                 field("journal", usage, "The ring of recent changes."),
+                 field("scrub", scrub_status_schema(), "The verifying of all that is stored.")},
+                "Pool");
 }
 
 Answer show_pool(Call& call) { co_return pool_view(call.service); }

@@ -11,7 +11,8 @@ void print_ranges(View disks, const char* heading) {
   for (const View disk : disks.items()) {
     std::uint64_t unlisted = disk["bytes"].number();
     for (const View range : disk["ranges"].items()) {
-      table.add({disk["name"].text(), std::to_string(range["offset"].number()), std::to_string(range["length"].number())});
+      table.add(
+          {disk["name"].text(), std::to_string(range["offset"].number()), std::to_string(range["length"].number())});
       unlisted -= range["length"].number();
     }
     if (unlisted > 0) table.add({disk["name"].text(), "further on", std::to_string(unlisted)});
@@ -34,18 +35,21 @@ void print_findings(View report) {
   print_ranges(report["damaged"], "DAMAGED");
   const View leaked = report["leaked_blocks"];
   print_line(fmt::format("Checked {} data blocks and {} metadata blocks{}.", report["data_blocks"].number(),
-                         report["metadata_blocks"].number(), leaked ? fmt::format("; {} leaked", leaked.number()) : ""));
+                         report["metadata_blocks"].number(),
+                         leaked ? fmt::format("; {} leaked", leaked.number()) : ""));
   if (report["sound"].flag()) print_line("The pool is sound.");
 }
 
 std::string advice_for(View report, bool repaired) {
   std::string text = repaired ? "the pool is repaired, but not all was saved" : "the pool is not sound";
   if (!report["damaged"].items().empty()) {
-    text += "\nthe damaged ranges read as errors until they are written again, or their volumes and snapshots are deleted";
+    text +=
+        "\nthe damaged ranges read as errors until they are written again, or their volumes and snapshots are deleted";
   }
   if (!repaired) {
-    text += "\nto copy data out, serve the pool with pool.read_only set; to mend its structure and free what is leaked, "
-            "stop the server and run 'coppice pool check --repair'";
+    text +=
+        "\nto copy data out, serve the pool with pool.read_only set; to mend its structure and free what is leaked, "
+        "stop the server and run 'coppice pool check --repair'";
   }
   return text;
 }

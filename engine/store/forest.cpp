@@ -200,8 +200,8 @@ Node& Forest::writable(Version& head, Pointer& slot, int level, std::uint64_t ba
   Node& copy = add_node(head, slot, level, source);
   cache_.end_giving_up(old);
   // Nothing was lost beyond the end, and no write could heal it there before the volume grows into it.
-  for (std::size_t at = copy.slots.size();
-       at-- > 0 && copy.slots[at].lost() && base + at * geometry_.span(level - 1) >= geometry_.blocks_in(head.size);) {
+  for (std::size_t at = copy.slots.size(); at-- > 0;) {
+    if (!copy.slots[at].lost() || base + at * geometry_.span(level - 1) < geometry_.blocks_in(head.size)) break;
     copy.slots[at] = {};
   }
   if (!old.lost()) drop(head, level, base, old);

@@ -101,7 +101,7 @@ Task<Result<std::vector<DiskInfo>>> Replicas::prune(std::string name, config::Re
   // Old snapshots may arrive late, and the sender's clock may have been wrong, so both orders must agree.
   std::set<DiskId> arrived_early;
   for (const DiskInfo& snapshot : unretained(snapshots, keep)) arrived_early.insert(snapshot.id);
-  std::ranges::stable_sort(snapshots, std::greater(), &DiskInfo::created);
+  std::ranges::sort(snapshots, std::greater(), [](const DiskInfo& one) { return std::pair(one.created, one.id); });
   std::vector<DiskInfo> deleted;
   for (const DiskInfo& snapshot : unretained(snapshots, keep)) {
     if (!arrived_early.contains(snapshot.id) || identity_of(snapshot) == common || in_use(snapshot.id)) continue;

@@ -106,6 +106,7 @@ TEST_F(Damage, ALeafThatComesBackIsNotGivenUpAgain) {
   disks[0]->flip_bit(leaf);
   reopen();
   std::vector<Task<Status>> writes;
+  writes.reserve(8);
   for (std::uint64_t block = 0; block < 8; ++block) writes.push_back(try_write(disk, block * kBlock, kBlock, 'b'));
   for (Task<Status>& one : writes) must(std::move(one));
 

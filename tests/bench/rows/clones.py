@@ -66,7 +66,7 @@ def writing_sessions(settings: Settings) -> Iterator[Row]:
 
 def _time_reclaim(settings: Settings) -> float:
     size = settings.scale.reclaimed
-    room = (CLONES_ABOVE + 3) * size
+    room = (CLONES_ABOVE + 5) * size  # Below the warning level, whose unit attention would stop the client.
     require_disk(settings, room)
     with start_coppice(settings, room) as server:
         server.create("golden", size).fill(size)

@@ -9,7 +9,8 @@ namespace {
 
 using namespace schema;
 
-constexpr std::uint64_t kMaxAccessEntries = 1024;
+constexpr std::uint64_t kMaxAllowEntries = 1024;
+constexpr std::uint64_t kMaxChapAccounts = 128;  // What config::check_accounts() admits.
 
 json::object target_view(const server::TargetInfo& target) {
   json::array luns;
@@ -36,8 +37,8 @@ Fields access_fields() {
   const Fields account{field("user", text(), "The CHAP name."), field("secret", secret(), "The CHAP secret.")};
   const Schema chap =
       object(account + Fields{optional("mutual", object(account), "With which the target proves itself.")});
-  return {optional("allow", list_of(text(), 0, kMaxAccessEntries), "Initiator names, addresses, networks, or any."),
-          optional("chap", list_of(chap, 0, kMaxAccessEntries), "The accounts that may log in.")};
+  return {optional("allow", list_of(text(), 0, kMaxAllowEntries), "Initiator names, addresses, networks, or any."),
+          optional("chap", list_of(chap, 0, kMaxChapAccounts), "The accounts that may log in.")};
 }
 
 server::TargetChange access_of(const Call& call) {

@@ -30,7 +30,9 @@ Result<std::uint16_t> choose_group(const engine::TextMap& notes, const std::stri
   for (std::uint16_t group = 1; group <= scsi::kMostPortsInGroup; ++group) {
     if (!notes.contains(group_note(group))) return group;
   }
-  return Error(ErrorCode::kInvalid, "every port group has been used; choose one with pool.failover.port_group");
+  return Error(ErrorCode::kInvalid,
+               "an image has at most 255 servers, and every port group has been used; take that of a retired server "
+               "with pool.failover.port_group");
 }
 
 }  // namespace

@@ -1,5 +1,7 @@
 #include "server/http/client.h"
 
+#include <fmt/core.h>
+
 #include "server/http/wire.h"
 
 namespace coppice::http {
@@ -31,7 +33,11 @@ Task<Result<Response>> Connection::exchange(std::string_view head, std::string_v
   stream_->set_deadline(limits_.answer_time);
   CO_TRY(co_await stream_->write(head));
   CO_TRY(co_await stream_->write(body));
-  co_return co_await read_response(*stream_, limits_.answer_size);
+  Result<Response> response = co_await read_response(*stream_, limits_.answer_size);
+  if (response || response.error().code != ErrorCode::kOutOfRange) co_return std::move(response);
+  co_return Error(ErrorCode::kOutOfRange,
+                  fmt::format("its answer is past the limit of {} MiB, or of {} KiB for the head",
+                              limits_.answer_size / kMiB, kMaxHeadSize / kKiB));
 }
 
 Result<Response> Client::send(Request request) {

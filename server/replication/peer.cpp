@@ -10,8 +10,6 @@
 namespace coppice::replication {
 namespace {
 
-constexpr http::Connection::Limits kPeerLimits{
-    .connect_time = std::chrono::seconds(10), .answer_time = std::chrono::minutes(2), .answer_size = 64 * kMiB};
 constexpr std::size_t kLongestReason = 500;
 constexpr std::uint64_t kPutsInSecond = 8;  // Under a limit, so that its bursts are short.
 constexpr std::uint64_t kLargestPut = 2 * kMiB;
@@ -87,7 +85,7 @@ Task<Result<http::Response>> Peer::exchange(http::Request request) {
     Result<std::shared_ptr<http::Tls>> tls = nullptr;
     if (origin->tls) tls = http::client_tls({.authority_file = settings_.ca_file});
     CO_TRY(tls);
-    connection_ = std::make_unique<http::Connection>(loop_, *origin, *tls, kPeerLimits);
+    connection_ = std::make_unique<http::Connection>(loop_, *origin, *tls, kLimits);
   }
   Result<http::Response> response = co_await connection_->send(std::move(request));
   if (!response) connection_.reset();

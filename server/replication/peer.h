@@ -18,6 +18,9 @@ namespace coppice::replication {
 // or kNoSpace, and any other failure is kIo.
 class Peer {
  public:
+  static constexpr http::Connection::Limits kLimits{
+      .connect_time = std::chrono::seconds(10), .answer_time = std::chrono::minutes(2), .answer_size = 64 * kMiB};
+
   explicit Peer(const config::LinkSettings& settings);
   ~Peer();
 

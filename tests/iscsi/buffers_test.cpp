@@ -98,5 +98,59 @@ TEST(TotalBuffers, UnreadAnswersCountTowardsThemAndSmallOnesAlwaysFit) {
   EXPECT_EQ(world.budget->used(), 0U);
 }
 
+TEST_F(Buffers, ACommandOfAnyLengthHoldsTwoMebibytesAndAnIdleSessionNothing) {
+  link.attach(kLarge);
+  link.send(link.read_command(0, 32 * kMiB));
+  link.settle();
+  EXPECT_EQ(budget->used(), 2 * kMiB);
+  while ((link.receive()[kFlags] & 1) == 0) ASSERT_LE(budget->used(), 2 * kMiB);
+  EXPECT_EQ(budget->used(), 0U);
+  link.ask(link.write_command(0, 32 * kMiB));
+  EXPECT_EQ(budget->used(), kMiB);
+}
+
+TEST_F(Buffers, SmallCommandsAreOfSixteenKibibytesAndHoldFourMebibytes) {
+  Link tight(*this, {.bulk_buffers = kMiB});
+  tight.attach();
+  EXPECT_EQ(tight.ask(tight.write_command(0, kMiB))[kOpcode], 0x31U);
+  tight.send(tight.read_command(0, 16 * kKiB + 512));
+  EXPECT_TRUE(tight.is_quiet());
+  EXPECT_EQ(tight.read(0, 16 * kKiB).data, zeros(16 * kKiB));
+
+  // Each takes 256 KiB.
+  const auto swap = [&] { return tight.command(from_hex("89 00 0000000000010000 000000 ff 00 00"), 0xa1, 255 * kKiB); };
+  for (int count = 0; count < 16; ++count) ASSERT_EQ(tight.ask(swap())[kOpcode], 0x31U);
+  tight.send(tight.read_command(0, 512));
+  EXPECT_TRUE(tight.is_quiet());
+}
+
+TEST(TotalBuffers, WithNoneLeftASessionStillHasItsAllowances) {
+  World world;
+  world.budget = std::make_unique<iscsi::Budget>(0);
+  Link link(world);
+  link.attach(kLarge);
+  for (int count = 0; count < 16; ++count) ASSERT_EQ(link.ask(link.write_command(0, 16 * kKiB))[kOpcode], 0x31U);
+  EXPECT_EQ(link.ask(link.write_command(0, 512))[kStatus], 0x28U);  // TASK SET FULL.
+
+  link.send(link.ping(zeros(256 * kKiB)).set(kTag, kNone));
+  EXPECT_EQ(link.ask(link.ping(zeros(28 * kKiB))).data.size(), 28 * kKiB);  // It counts a little more than its data.
+  link.send(link.ping(zeros(32 * kKiB)));
+  EXPECT_THAT(link.reason, HasSubstr("no memory"));
+}
+
+// Each answer here takes 4 KiB and a little, and the limit is looked at when the next request comes.
+TEST_F(Buffers, AStrangerMayLeaveThirtyTwoKibibytesUnread) {
+  Link scout(*this);
+  scout.target = "";
+  ASSERT_EQ(scout.login(), 0U);
+  for (int count = 0; count <= 8; ++count) {
+    ASSERT_FALSE(scout.ending || link.ending) << count;
+    scout.send(scout.ping("hello"));
+    link.send(link.login_request(kInOperational, link.names() + " X" + std::to_string(count) + "=1"));
+  }
+  EXPECT_THAT(scout.reason, HasSubstr("without reading"));
+  EXPECT_THAT(link.reason, HasSubstr("without reading"));
+}
+
 }  // namespace
 }  // namespace coppice::testing::raw

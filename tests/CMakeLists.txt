@@ -6,6 +6,7 @@ include(GoogleTest)
 add_compile_options(-O0)
 
 add_library(test_caps OBJECT caps.cpp)
+find_file(FAKETIME libfaketimeMT.so.1 PATHS /usr/lib/${CMAKE_LIBRARY_ARCHITECTURE}/faketime)
 
 # coppice_test(NAME LIBRARY...): one GoogleTest program from every source file in the current folder.
 function(coppice_test name)

@@ -3,17 +3,19 @@
 
 #include "server/http/server.h"
 #include "server/http/wire.h"
+#include "tests/support/process.h"
 
 namespace coppice::http {
 namespace {
 
 using namespace std::chrono_literals;
-using testing::StartsWith;
+using ::testing::StartsWith;
 
 constexpr const char* kRequest = "GET / HTTP/1.1\r\n\r\n";
 constexpr const char* kHeldRequest = "GET /held HTTP/1.1\r\n\r\n";
+constexpr std::size_t kLargeAnswer = 64 * kMiB;  // More than the sockets hold.
 
-class PortTest : public testing::Test, public Application {
+class PortTest : public ::testing::Test, public Application {
  protected:
   Admission admit(const Request& head) override { return {.body_limit = 100, .trusted = head.target != "/public"}; }
   Response refuse(Code status, const std::string& /*reason*/) override { return {.status = status}; }
@@ -22,11 +24,13 @@ class PortTest : public testing::Test, public Application {
       held.ring();
       co_await released.wait();
     }
-    co_return Response();
+    Response response;
+    if (request.target == "/large") response.body.resize(kLargeAnswer);
+    co_return response;
   }
 
-  void start(Limits limits) {
-    Result<std::unique_ptr<Listener>> listener = Listener::open(loop, "127.0.0.1:0", nullptr);
+  void start(Limits limits, std::shared_ptr<Tls> tls = nullptr) {
+    Result<std::unique_ptr<Listener>> listener = Listener::open(loop, "127.0.0.1:0", std::move(tls));
     ASSERT_TRUE(listener);
     origin = (*listener)->origin();
     server.emplace(std::move(*listener), *this, limits);
@@ -36,8 +40,8 @@ class PortTest : public testing::Test, public Application {
     if (server) loop.run_until([&] { return server->stop(); });
   }
 
-  std::unique_ptr<Stream> connect_and_send(std::string_view bytes) {
-    std::unique_ptr<Stream> stream = *loop.run_until([&] { return Stream::connect(loop, origin, nullptr, 120s); });
+  std::unique_ptr<Stream> connect_and_send(std::string_view bytes, const std::shared_ptr<Tls>& tls = nullptr) {
+    std::unique_ptr<Stream> stream = *loop.run_until([&] { return Stream::connect(loop, origin, tls, 120s); });
     EXPECT_TRUE(loop.run_until([&] { return stream->write(bytes); }));
     return stream;
   }
@@ -72,6 +76,30 @@ TEST_F(PortTest, ASilentClientIsDropped) {
 TEST_F(PortTest, ABodyThatStallsIsToldSo) {
   start({.transfer_time = 200ms});
   EXPECT_THAT(next_from(*connect_and_send("PUT / HTTP/1.1\r\nContent-Length: 2\r\n\r\nx")), StartsWith("HTTP/1.1 408"));
+}
+
+TEST_F(PortTest, OverTlsABodyThatStallsIsClosedWithoutAWord) {
+  const testing::TempFolder folder;
+  const testing::Output made =
+      testing::run({{"openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+                     "-subj", "/CN=test", "-keyout", "key.pem", "-out", "cert.pem"},
+                    folder.path()});
+  ASSERT_EQ(made.status, 0) << made;
+  start({.transfer_time = 200ms}, *server_tls(folder / "cert.pem", folder / "key.pem"));
+  const std::shared_ptr<Tls> trust = *client_tls({.certificate_file = folder / "cert.pem"});
+  EXPECT_EQ(next_from(*connect_and_send("PUT / HTTP/1.1\r\nContent-Length: 2\r\n\r\nx", trust)), "closed");
+}
+
+TEST_F(PortTest, AClientThatDoesNotReadItsAnswerIsDropped) {
+  start({.transfer_time = 50ms});
+  const auto client = connect_and_send("GET /large HTTP/1.1\r\n\r\n");
+  std::string answer = next_from(*client);
+  EXPECT_THAT(answer, StartsWith("HTTP/1.1 200"));
+  loop.run_until([] { return sleep_for(100ms); });
+  Status read;
+  while (read) read = loop.run_until([&] { return client->read_more(answer); });
+  EXPECT_EQ(read.error().code, ErrorCode::kNotFound);
+  EXPECT_LT(answer.size(), kLargeAnswer);
 }
 
 TEST_F(PortTest, ASlowAnswerIsNotTheClientsFault) {

@@ -87,6 +87,30 @@ TEST(RetriesTest, TheOldestAnswersAreForgotten) {
   EXPECT_EQ(runs, Retries::kMaxKept + 2);
 }
 
+TEST(RetriesTest, SoAreThoseBeyondSixteenMebibytes) {
+  EventLoop loop;
+  Retries retries;
+  std::size_t runs = 0;
+  const auto send = [&](std::size_t key, std::size_t size) {
+    const std::function<Task<http::Response>()> change = [&]() -> Task<http::Response> {
+      ++runs;
+      http::Response response;
+      response.body.resize(size);
+      co_return response;
+    };
+    loop.run_until([&] { return retries.once(std::to_string(key), "", change); });
+  };
+
+  for (std::size_t key = 0; key < 16; ++key) send(key, kMiB);
+  send(0, kMiB);
+  EXPECT_EQ(runs, 16U);
+  send(16, 1);
+  send(1, kMiB);
+  EXPECT_EQ(runs, 17U);
+  send(0, kMiB);
+  EXPECT_EQ(runs, 18U);
+}
+
 class TransfersTest : public ::testing::Test {
  protected:
   void SetUp() override {

@@ -6,6 +6,7 @@ file(GLOB sources CONFIGURE_DEPENDS *.cpp)
 add_executable(ceph_test ${sources})
 coppice_unite(ceph_test)
 target_link_libraries(ceph_test PRIVATE coppice_test_support coppice_engine GTest::gtest_main)
+target_compile_definitions(ceph_test PRIVATE COPPICE_FAKETIME="${FAKETIME}")
 
 # Each of these starts a cluster of its own, with a network and processes that end with it.
 set(cluster ${CMAKE_CURRENT_SOURCE_DIR}/cluster)

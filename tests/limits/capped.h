@@ -29,6 +29,10 @@ class Capped : public Scenario {
     host.write(0, noise(kMiB, 1));
     EXPECT_THAT(host.read(0, kMiB), SameBytes(noise(kMiB, 1)));
     server.ok("pool status");
+    expect_within_cap();
+  }
+
+  void expect_within_cap() const {
     const std::uint64_t peak = server.process().memory("VmHWM");
     std::cout << "The server's memory peaked at " << peak / kMiB << " MiB\n";
     EXPECT_TRUE(kSanitized || peak < most_resident_) << "the cap is " << most_resident_ / kMiB << " MiB";
@@ -59,6 +63,21 @@ class Capped : public Scenario {
     return line + " HTTP/1.1\r\nAuthorization: Bearer " + token.substr(0, token.find('\n')) + "\r\n" + fields + "\r\n";
   }
 
+  raw::Client& send(const std::string& line, const std::string& body, const std::string& fields = "") {
+    return http(
+        authorized(line, fields + "Connection: close\r\nContent-Length: " + std::to_string(body.size()) + "\r\n") +
+        body);
+  }
+
+  // The whole answer to an authorised request, from its status on.
+  std::string answer_to(const std::string& line, const std::string& body = "") {
+    raw::Client& client = send(line, body);
+    std::string answer;
+    for (std::string part; !(part = client.take(64 * kKiB)).empty();) answer += part;
+    clients.pop_back();
+    return answer.erase(0, 9);
+  }
+
   // Such as "200"; empty if the connection is closed first.
   static std::string status_of(raw::Client& client) {
     const std::string start = client.take(12);
@@ -70,6 +89,16 @@ class Capped : public Scenario {
  private:
   std::uint64_t most_resident_ = 0;
 };
+
+// `item` for each number from 1 to `count`, with the number for the #, and commas between.
+inline std::string numbered(const std::string& item, int count) {
+  const std::size_t mark = item.find('#');
+  std::string list;
+  for (int number = 1; number <= count; ++number) {
+    list += (number == 1 ? "" : ",") + item.substr(0, mark) + std::to_string(number) + item.substr(mark + 1);
+  }
+  return list;
+}
 
 inline std::string repeated(const std::string& text, std::size_t count) {
   std::string whole;

@@ -23,12 +23,6 @@ class HttpLimits : public Capped {
     }
     return status_of(client);
   }
-
-  raw::Client& send(const std::string& line, const std::string& body, const std::string& fields = "") {
-    return http(
-        authorized(line, fields + "Connection: close\r\nContent-Length: " + std::to_string(body.size()) + "\r\n") +
-        body);
-  }
 };
 
 TEST_F(HttpLimits, TheHeadHoweverItIsCut) {
@@ -52,6 +46,15 @@ TEST_F(HttpLimits, Trailers) {
       "413");
 }
 
+TEST_F(HttpLimits, AChunksExtensions) {
+  const auto with_line_of = [](std::size_t size) {
+    return kChunked + ("0;" + std::string(size - 6, 'e')) + "\r\n\r\n";
+  };
+  EXPECT_EQ(status_of(http(with_line_of(16 * kKiB))), "200");
+  EXPECT_EQ(status_of(http(with_line_of(16 * kKiB + 1))), "413");
+  EXPECT_EQ(status_of(http(with_line_of(64 * kMiB))), "413");
+}
+
 TEST_F(HttpLimits, ARequestMayBeCutAtEveryByte) {
   const std::string with_body =
       authorized("POST /v1/pool/gc", "Transfer-Encoding: chunked\r\n") + "2;a\r\n{}\r\n0\r\nX: y\r\n\r\n";
@@ -72,6 +75,7 @@ TEST_F(HttpLimits, Bodies) {
   const std::string chunks = repeated("10000\r\n" + zeros(64 * kKiB) + "\r\n", 1024);
   EXPECT_EQ(status_of(http(authorized("POST /v1/pool/gc", "Transfer-Encoding: chunked\r\n") + chunks)), "413");
   EXPECT_EQ(status_of(send("GET /v1/volumes?limit=10001", "")), "400");
+  EXPECT_EQ(status_of(send("POST /v1/pool/gc", "", "Idempotency-Key: " + std::string(255, 'k') + "\r\n")), "202");
   EXPECT_EQ(status_of(send("POST /v1/pool/gc", "", "Idempotency-Key: " + std::string(256, 'k') + "\r\n")), "400");
 }
 

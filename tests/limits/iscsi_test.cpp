@@ -39,6 +39,18 @@ TEST_F(IscsiLimits, Sessions) {
   expect_service();
 }
 
+TEST_F(IscsiLimits, LoginsInProgress) {
+  cap(32 * kMiB, 10);
+  server.start(kOneLun);
+  const auto begin_discovery = [&] { return caller("").login(); };  // It may take a minute.
+  for (int count = 0; count < 1024; ++count) ASSERT_EQ(begin_discovery(), 0U);
+  EXPECT_TRUE(clients[0].is_quiet());
+  EXPECT_EQ(begin_discovery(), 0U);
+  EXPECT_TRUE(clients[0].is_closed());
+  EXPECT_TRUE(clients[1].is_quiet());
+  expect_service();
+}
+
 TEST_F(IscsiLimits, LoginsInProgressWithAllTheTextThatTheyMayHold) {
   cap(128 * kMiB, 30);
   server.start(kOneLun);
@@ -75,7 +87,11 @@ TEST_F(IscsiLimits, SegmentsAndTextAfterLogin) {
   cap(16 * kMiB, 10);
   server.start(kOneLun);
   Client& host = session();
-  EXPECT_EQ(host.ask(host.text_request("X=" + std::string(64 * kKiB, 'x')))[kOpcode], 0x3fU);
+  const auto opcode_for = [&](const std::string& keys) { return host.ask(host.text_request(keys))[kOpcode]; };
+  EXPECT_EQ(opcode_for("X=" + std::string(64 * kKiB - 3, 'x')), 0x24U);
+  EXPECT_EQ(opcode_for("X=" + std::string(64 * kKiB - 2, 'x')), 0x3fU);
+  EXPECT_EQ(opcode_for(unknown_keys(256)), 0x24U);
+  EXPECT_EQ(opcode_for(unknown_keys(257)), 0x3fU);
   EXPECT_EQ(host.ask(host.ping(zeros(256 * kKiB))).data.size(), 256 * kKiB);
   EXPECT_TRUE(ends_with_reject(host, host.ping().set(kLength, 256 * kKiB + 1)));
 
@@ -165,7 +181,8 @@ TEST_F(IscsiLimits, LogLinesThatPeersCause) {
   expect_service({.user = "u", .secret = "twelve-bytes"});
   const std::size_t minutes = 1 + (std::chrono::steady_clock::now() - began) / std::chrono::minutes(1);
   EXPECT_THAT(logged("wrong CHAP"), AllOf(::testing::Ge(30), ::testing::Le(30 * minutes)));
-  EXPECT_LE(logged("rejected a PDU"), 30 * minutes);
+  EXPECT_THAT(logged("rejected a PDU"), AllOf(::testing::Ge(30), ::testing::Le(30 * minutes)));
+  EXPECT_GE(logged("logged in") + logged("closed the connection of"), 300U);
   EXPECT_LE(logged("logged in") + logged("hung up"), 300 * minutes);
 }
 

@@ -14,8 +14,19 @@ class YamlLimits : public Capped {
   // The start of what `config check` complains of, or "accepted".
   std::string verdict(const std::string& yaml) {
     server.configure(yaml);
+    return verdict();
+  }
+
+  // For a file to which nothing is added.
+  std::string exact_verdict(const std::string& yaml) {
+    server.folder.write("coppice.yaml", yaml);
+    return verdict();
+  }
+
+  std::string verdict() {
     const Output output = server.cli("config check");
-    EXPECT_TRUE(output.status == 0 || output.status == 2) << yaml.substr(0, 60) << ": " << output.status;
+    EXPECT_TRUE(output.status == 0 || output.status == 2)
+        << server.folder.read("coppice.yaml").substr(0, 60) << ": " << output.status;
     return output.status == 0 ? "accepted" : output.err.substr(0, 400);
   }
 
@@ -47,8 +58,10 @@ class YamlLimits : public Capped {
 };
 
 TEST_F(YamlLimits, Size) {
-  EXPECT_EQ(verdict("#" + std::string(kNearlyAll, 'x')), "accepted");
-  EXPECT_THAT(verdict("#" + std::string(kMiB, 'x')), HasSubstr("limit of 1 MiB"));
+  std::string yaml = "pool: {devices: [{path: p, size: 1G}]}\n#";
+  yaml.resize(kMiB, 'x');
+  EXPECT_EQ(exact_verdict(yaml), "accepted");
+  EXPECT_THAT(exact_verdict(yaml + "x"), HasSubstr("limit of 1 MiB"));
   std::filesystem::resize_file(server.folder / "coppice.yaml", 64 * kGiB);
   EXPECT_THAT(server.refused("serve", 2), HasSubstr("limit of 1 MiB"));
 }
@@ -67,6 +80,41 @@ TEST_F(YamlLimits, AliasExpansion) {
   EXPECT_THAT(verdict(wide + "x-b: {<<: [" + repeated("*a,", 100'000) + "]}"), HasSubstr("limit of 16 MiB"));
 }
 
+TEST_F(YamlLimits, TheWeightOfAliasesToTheByte) {
+  constexpr std::size_t kNodes = 16 + 31, kShortTexts = 31, kShared = 520'000;
+  const std::string yaml = "pool: {devices: [{path: p, size: 1G}]}\nx-a: &a " + std::string(kShared, 'a') + "\nx-b: [" +
+                           repeated("*a,", 31) +
+                           "]\nx-c: " + std::string(16 * kMiB - 32 * kNodes - kShortTexts - 32 * kShared, 'c');
+  EXPECT_EQ(exact_verdict(yaml), "accepted");
+  EXPECT_THAT(exact_verdict(yaml + "c"), HasSubstr("limit of 16 MiB"));
+}
+
+TEST_F(YamlLimits, Portals) {
+  const std::deque<ReservedPort> ports(64);
+  std::string list = "$PORTAL";
+  for (std::size_t index = 1; index < 64; ++index) list += ", '" + ports[index].address() + "'";
+  EXPECT_THAT(verdict("iscsi: {portals: [" + list + ", '" + ports[0].address() + "']}"), HasSubstr("limit of 64"));
+  server.start("iscsi: {portals: [" + list + "]}\n" + kOneLun);
+  raw::Client last(ports.back().address());
+  last.target = kTestTarget;
+  EXPECT_EQ(last.login(), 0U);
+  expect_service();
+}
+
+TEST_F(YamlLimits, ALinksNameAndItsFiles) {
+  const auto link = [&](std::size_t name, std::size_t token, std::size_t authorities) {
+    server.folder.write("link.token", std::string(token, 't'));
+    server.folder.write("ca.pem", "-----BEGIN CERTIFICATE-----\n");
+    std::filesystem::resize_file(server.folder / "ca.pem", authorities);
+    return verdict("replication: {" + std::string(name, 'n') +
+                   ": {to: 'https://127.0.0.1:1', token_file: link.token, ca_file: ca.pem, volumes: [db], every: 1h}}");
+  };
+  EXPECT_EQ(link(64, 4 * kKiB, 16 * kMiB), "accepted");
+  EXPECT_THAT(link(65, 32, kKiB), HasSubstr("at most 64 characters"));
+  EXPECT_THAT(link(1, 4 * kKiB + 1, kKiB), HasSubstr("link.token is larger than the limit of 4 KiB"));
+  EXPECT_THAT(link(1, 32, 16 * kMiB + 1), HasSubstr("ca.pem is larger than the limit of 16 MiB"));
+}
+
 TEST_F(YamlLimits, TheLongestListsThatFit) {
   EXPECT_THAT(verdict("x-a: [" + repeated("a,", kNearlyAll / 2) + "]"), HasSubstr("limit of 16 MiB"));
   EXPECT_THAT(verdict("x-a:\n- [" + repeated("a,", kNearlyAll / 2) + "]"), HasSubstr("limit of 16 MiB"));
@@ -80,7 +128,8 @@ TEST_F(YamlLimits, TheLongestListsThatFit) {
 
 TEST_F(YamlLimits, AReloadPastOneLeavesTheServerAsItWas) {
   server.start(kOneLun);
-  for (const std::string& yaml : {"#" + std::string(kMiB, 'x'), "x-a: " + repeated("[", 9000), laughs(64)}) {
+  const std::string costliest = "x-a:\n- [" + repeated("a,", kNearlyAll / 2) + "]";
+  for (const std::string& yaml : {"#" + std::string(kMiB, 'x'), "x-a: " + repeated("[", 9000), laughs(64), costliest}) {
     const std::size_t before = logged("the reload failed");
     server.configure(yaml);
     server.process().signal(SIGHUP);

@@ -192,6 +192,20 @@ TEST_P(Receives, AreDroppedWhenTheSenderFallsSilent) {
   EXPECT_FALSE(wait(receiver->finish(id)));
 }
 
+TEST_P(Receives, ThatMayResumeAreDroppedTooInTheEnd) {
+  wait(receiver->stop());
+  constexpr std::chrono::milliseconds kBrief{5};
+  receiver.emplace(*target, Receiver::Patience{.plain = kBrief, .resumable = 100 * kBrief});
+  const std::string stream = stream_of({snapshot().id});
+  const Instant began = loop.now();
+  const Result<std::string> id = offer(stream);
+  ASSERT_TRUE(id);
+  while (!target->pool().volumes().empty()) wait(sleep_for(kBrief));
+  EXPECT_GE(loop.now() - began, 100 * kBrief);
+  EXPECT_FALSE(receiver->partial("copy"));
+  EXPECT_FALSE(wait(receiver->finish(*id)));
+}
+
 INSTANTIATE_TEST_SUITE_P(Pools, Receives, ::testing::Values(Shapes{}), ::testing::PrintToStringParamName());
 
 }  // namespace

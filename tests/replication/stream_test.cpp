@@ -74,6 +74,22 @@ TEST(StreamTest, WhatANewerReleaseAddsIsRefusedUnlessItIsOptional) {
   EXPECT_TRUE(header && *header == kHeader);
 }
 
+TEST(StreamTest, ARecordHoldsFourMebibytesPackedOrNot) {
+  const auto unpacked = [](std::size_t size) {
+    return verdict(Draft().frame(9, kOptionalRecord, std::string(size, 'r'), size).end());
+  };
+  EXPECT_EQ(unpacked(4 * kMiB), "whole");
+  EXPECT_THAT(unpacked(4 * kMiB + 1), HasSubstr("too large"));
+
+  const auto packed = [](std::size_t size) {
+    Draft draft;
+    draft.encoder.frame(draft.bytes, RecordType{9}, kOptionalRecord, std::string(size, 'p'), 1);
+    return verdict(draft.end());
+  };
+  EXPECT_EQ(packed(4 * kMiB), "whole");
+  EXPECT_THAT(packed(4 * kMiB + 1), HasSubstr("too large"));
+}
+
 TEST(StreamTest, ABombIsNotUnpacked) {
   const std::string zeros(4 * kMaxRecordSize, '\0');
   EXPECT_THAT(verdict(Draft().frame(2, 0, zeros, zeros.size()).end()), HasSubstr("too large"));

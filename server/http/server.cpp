@@ -11,7 +11,6 @@ constexpr Duration kPartingTime = std::chrono::seconds(2);
 // Closing a socket that holds unread bytes resets it, and the client would lose the answer that says why.
 Task<> drain(Stream& stream) {
   stream.end_writing();
-  stream.set_deadline(kPartingTime);
   for (std::string unwanted;; unwanted.clear()) {
     const Status read = co_await stream.read_more(unwanted);
     if (!read) co_return;
@@ -69,6 +68,8 @@ Task<> Server::serve(std::list<Connection>::iterator connection) {
   if (secured) {
     RequestReader reader(stream);
     for (bool more = true; more;) more = co_await exchange(*connection, reader);
+    stream.set_deadline(kPartingTime);
+    co_await stream.end_tls();
     if (!stopping_) co_await drain(stream);
   }
   connections_.erase(connection);

@@ -19,11 +19,14 @@ using boost::system::error_code;
 
 class Tls {
  public:
-  explicit Tls(ssl::context::method method) : context(method) {
+  // Asio's own tls_server and tls_client would replace the system's minimum version before we could look at it.
+  explicit Tls(const SSL_METHOD* method) : context(SSL_CTX_new(method)) {
     if (SSL_CTX_get_min_proto_version(context.native_handle()) < TLS1_2_VERSION) {  // The system may ask for more.
       SSL_CTX_set_min_proto_version(context.native_handle(), TLS1_2_VERSION);
     }
-    SSL_CTX_set_options(context.native_handle(), SSL_OP_NO_RENEGOTIATION);
+    SSL_CTX_set_options(context.native_handle(), SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
+    // It would keep each session that ended in order, a stranger's too. Tickets need no memory here.
+    SSL_CTX_set_session_cache_mode(context.native_handle(), SSL_SESS_CACHE_OFF);
   }
 
   ssl::context context;
@@ -98,7 +101,7 @@ Error unusable(const std::string& file, const std::string& purpose, const error_
 }  // namespace
 
 Result<std::shared_ptr<Tls>> server_tls(const std::string& certificate_file, const std::string& key_file) {
-  auto tls = std::make_shared<Tls>(ssl::context::tls_server);
+  auto tls = std::make_shared<Tls>(TLS_server_method());
   // OpenSSL would otherwise ask the terminal for the password of an encrypted key.
   SSL_CTX_set_default_passwd_cb(tls->context.native_handle(), [](char*, int, int, void*) { return 0; });
   error_code error;
@@ -113,7 +116,7 @@ Result<std::shared_ptr<Tls>> server_tls(const std::string& certificate_file, con
 }
 
 Result<std::shared_ptr<Tls>> client_tls(const Trust& trust) {
-  auto tls = std::make_shared<Tls>(ssl::context::tls_client);
+  auto tls = std::make_shared<Tls>(TLS_client_method());
   tls->context.set_verify_mode(ssl::verify_peer);
   error_code error;
   if (!trust.authority_file.empty()) {
@@ -252,6 +255,18 @@ void Stream::set_deadline(Duration limit) {
 }
 
 void Stream::clear_deadline() { state_->timer.expires_at(Instant::max()); }
+
+Task<> Stream::end_tls() {
+  if (!state_->secure || !state_->socket.is_open()) co_return;
+  SSL* session = state_->secure->native_handle();
+  // Asio would wait for the peer's, unless OpenSSL believes that it has come.
+  const int before = SSL_get_shutdown(session);
+  SSL_set_shutdown(session, before | SSL_RECEIVED_SHUTDOWN);
+  Completion sent;
+  state_->secure->async_shutdown(sent.handler());
+  co_await sent.wait();
+  SSL_set_shutdown(session, before | SSL_SENT_SHUTDOWN);
+}
 
 void Stream::end_writing() {
   error_code ignored;

@@ -50,6 +50,8 @@ class Stream {
   // Once `limit` has passed, calls fail with kCancelled until a new deadline is set.
   void set_deadline(Duration limit);
   void clear_deadline();
+  // Sends TLS's close_notify, and does not wait for the peer's. Reading may go on. Without TLS it does nothing.
+  Task<> end_tls();
   // Tells the peer that nothing more will be written.
   void end_writing();
   // Fails the call under way, and all later ones.

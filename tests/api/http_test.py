@@ -3,6 +3,7 @@ import http.client
 import json
 import socket
 import ssl
+import subprocess
 import unittest
 
 from fixture import MIB, PATIENCE, SOURCE, TARGET, ServerTest
@@ -149,6 +150,40 @@ class Tls(ServerTest):
         self.refused(1, "no answer", "--server", f"http://127.0.0.1:{self.port}", "--token-file", "token", "tree")
         (self.folder / "stranger.pem").replace(self.folder / "server.pem")
         self.refused(1, "not trusted", "tree")
+
+    def connect(self):
+        plain = socket.create_connection(("127.0.0.1", self.port), PATIENCE)
+        return self.enterContext(self.tls.wrap_socket(plain, server_hostname="127.0.0.1", suppress_ragged_eofs=False))
+
+    def speaks(self, version):
+        result = subprocess.run(["openssl", "s_client", "-connect", f"127.0.0.1:{self.port}", f"-tls{version}"],
+                                env={**self.environment, "OPENSSL_CONF": self.openssl_settings("None")}, input="",
+                                capture_output=True, text=True, timeout=PATIENCE)
+        self.assertTrue(result.returncode == 0 or "alert protocol version" in result.stderr, result.stderr)
+        return result.returncode == 0
+
+    def openssl_settings(self, minimum):
+        path = self.folder / f"{minimum}.cnf"
+        path.write_text("openssl_conf = init\n[init]\nssl_conf = ssl\n[ssl]\nsystem_default = system\n"
+                        f"[system]\nMinProtocol = {minimum}\nCipherString = DEFAULT:@SECLEVEL=0\n")
+        return str(path)
+
+    def test_the_oldest_version_is_1_2_unless_the_system_asks_for_more(self):
+        for minimum, spoken in (("TLSv1", ["1_2", "1_3"]), ("TLSv1.3", ["1_3"])):
+            self.stop()
+            self.environment["OPENSSL_CONF"] = self.openssl_settings(minimum)
+            self.start()
+            self.assertEqual([version for version in ("1_1", "1_2", "1_3") if self.speaks(version)], spoken)
+
+    def test_an_orderly_close_is_announced_also_to_a_client_that_is_still_sending(self):
+        self.tls.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF
+        for self.tls.maximum_version in (ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3):
+            for status, head, body in ((200, "GET / HTTP/1.1\r\nConnection: close", b""),
+                                       (401, f"POST /v1/volumes HTTP/1.1\r\nContent-Length: {8 * MIB}", bytes(8 * MIB))):
+                connection = self.connect()
+                connection.sendall(f"{head}\r\n\r\n".encode() + body)
+                with connection.makefile("rb") as answer:  # An end without close_notify raises SSLEOFError.
+                    self.assertEqual(answer.read()[:12], b"HTTP/1.1 %d" % status)
 
     def test_a_key_that_does_not_fit_is_a_fault_of_the_configuration(self):
         self.stop()

@@ -24,7 +24,10 @@ class Image final : public RbdImage {
   // A free lease says that no server has the lock.
   ~Image() override { lease_.end(handle_ && handle_->close()); }
 
-  Status prepare() { return board_.prepare(); }
+  Status prepare() {
+    TRY(board_.prepare());
+    return lease_.check_version();
+  }
 
   Result<Bid> bid(const std::string& label) override {
     const Result<Lease::State> state = lease_.look();

@@ -36,6 +36,13 @@ Result<Lease::Record> parse_lease(const std::string& note) {
 
 }  // namespace
 
+Status Lease::check_version() const {
+  Result<TextMap> notes = board_.notes();
+  TRY(notes);
+  TRY(parse_lease((*notes)[kLeaseNote]));
+  return {};
+}
+
 Result<Lease::State> Lease::look() {
   Result<TextMap> notes = board_.notes();
   TRY(notes);

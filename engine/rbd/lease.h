@@ -27,6 +27,8 @@ class Lease {
   // `own` says what this process would put in the note.
   Lease(RbdBoard& board, Record own) : board_(board), own_(std::move(own)) {}
 
+  // Fails unless this release understands the note, whose version stands for every note on the board. Blocks.
+  Status check_version() const;
   // Reads the note. Blocks, as do the next two.
   Result<State> look();
   // After kFree or kExpired: takes it and keeps renewing it. False if the note has changed since.

@@ -68,11 +68,12 @@ class Replication(SecureSite):
         self.cable = self.enterContext(contextlib.closing(Cable(self.there.port)))
         self.cli("volume", "create", "db", "1G")
 
-    def link(self, site=None, peer=None, **keys):
+    def link(self, site=None, peer=None, others="", **keys):
         site, peer = site or self, peer or self.there
         keys = {"to": f"https://127.0.0.1:{self.cable.port if peer is self.there else peer.port}", "volumes": "db",
                 "token_file": peer.folder / "token", "ca_file": peer.folder / "server.pem", "every": "1h", **keys}
         site.more = "replication:\n  offsite:\n" + "".join(f"    {key}: {value}\n" for key, value in keys.items())
+        site.more += others
         site.configure(site.more)
         return site.cli("config", "reload")
 
@@ -253,6 +254,28 @@ class Replication(SecureSite):
         self.link()
         self.assert_converges()
         self.assertNotIn(old, self.there.snapshots("db"))
+
+    def test_a_link_spares_its_old_snapshot_while_another_link_builds_on_it(self):
+        direct = f"https://127.0.0.1:{self.there.port}"
+        self.link(to=direct)
+        self.assertIsNone(self.round())
+        shared = self.snapshots("db")[-1]
+        self.there.receive("second-db", self.stream(f"db@{shared}"))
+        self.unlink(self)
+        self.change(2 * MIB)
+        self.cable.breaks_at = MIB
+        second = (f"  second: {{to: 'https://127.0.0.1:{self.cable.port}', prefix: second-, volumes: db, every: 1h,\n"
+                  f"    token_file: {self.there.folder}/token, ca_file: {self.there.folder}/server.pem}}\n")
+        self.configure("replication:\n" + second)
+        self.cli("config", "reload")
+        wait_until(lambda: self.status()["error"])
+
+        self.link(to=direct, others=second)
+        self.assert_converges()
+        self.assertIn(shared, self.snapshots("db"))
+        self.link(to=direct)
+        self.assert_converges()
+        self.assertNotIn(shared, self.snapshots("db"))
 
     def test_a_rival_for_the_name_does_not_disturb_a_transfer(self):
         rival = self.other(SecureSite)

@@ -95,6 +95,26 @@ TEST_F(Repair, AnHeirFreesWhatOnlyItHasOfASnapshotThatLostANode) {
   must(pool->collect());
 }
 
+// Replay needs blocks for the nodes that it changes, and the only region has none that are known to be free.
+TEST_F(Repair, IsNotNeededToReadAPoolWhoseOnlyBitmapIsDamaged) {
+  start(16 * kMiB);
+  const DiskId disk = create("disk");
+  write(disk, 0, kMiB, 'a');
+  const std::uint64_t bitmap = blocks_written([&] { must(pool->checkpoint()); }).at(0);
+  must(try_write(disk, 0, kBlock, 'b', Durability::kPowerCut));
+  kill();
+  disks[0]->flip_bit(bitmap);
+  EXPECT_THAT(open().error().message, HasSubstr("the allocation map is damaged"));
+
+  options.read_only = true;
+  reopen();
+  EXPECT_TRUE(holds(disk, 0, kBlock, 'b'));
+  EXPECT_TRUE(holds(disk, kBlock, kMiB - kBlock, 'a'));
+  EXPECT_EQ(process->bytes_written, 0);
+  options.read_only = false;
+  EXPECT_TRUE(repair().sound());
+}
+
 TEST_F(Repair, GetsBackTheFreeSpaceOfAnUnreadableBitmap) {
   const DiskId disk = create("disk");
   write(disk, 0, kMiB, 'a');

@@ -89,6 +89,27 @@ TEST_F(Scrub, MendsEitherCopyOfWhatIsMirrored) {
   EXPECT_THAT(check_offline(), IsEmpty());
 }
 
+// A power cut may tear any write that has not been flushed.
+TEST_F(Scrub, RewritesOnlyDamagedSuperblocksAndOneAtATime) {
+  const auto calls_to_mend = [&](const std::vector<std::size_t>& copies) {
+    must(pool->checkpoint());
+    for (const std::size_t copy : copies) disks[0]->flip_bit(kSuperblockOffsets.at(copy) + 60);
+    std::string calls;
+    process->fails = [&](Call call, std::uint64_t offset) {
+      if (call == Call::kWrite && offset < kHeaderArea) calls += offset == 0 ? "first " : "second ";
+      if (call == Call::kFlush && !calls.empty()) calls += "flush ";
+      return false;
+    };
+    EXPECT_THAT(must(pool->scrub()).mended, ElementsAre(HasSubstr("superblock of first")));
+    process->fails = nullptr;
+    return calls;
+  };
+  EXPECT_THAT(calls_to_mend({0}), ::testing::StartsWith("first flush "));
+  EXPECT_THAT(calls_to_mend({1}), ::testing::StartsWith("second flush "));
+  EXPECT_THAT(calls_to_mend({0, 1}), ::testing::StartsWith("first flush second flush "));
+  EXPECT_THAT(check_offline(), IsEmpty());
+}
+
 TEST_F(Scrub, WritesNothingToAPoolThatIsOpenReadOnly) {
   write(create("disk"), 0, kBlock, 'a');
   disks[0]->flip_bit(blocks_written([&] { close(); }).back());

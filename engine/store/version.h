@@ -79,7 +79,8 @@ struct Version {
   // Whether it holds every block that its heirs have from it.
   bool whole() const { return intact() && !holed; }
 
-  // The root comes first: a checkpoint fills in its checksum after encoding it.
+  // The root comes first: a checkpoint fills in its checksum after encoding it. The ids of the parent and the volume
+  // follow these, so a new field belongs after them, in Catalog::encode_entry().
   static void fields(auto& self, auto& archive) {
     archive(self.root.pointer, self.root.height, self.state, self.watermark, self.size, self.mapped, self.owned,
             self.cursor, self.erase, self.holed, self.cloned_from, self.name, self.uuid, self.created, self.attributes);

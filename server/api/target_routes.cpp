@@ -166,19 +166,22 @@ json::object reservations_view(const scsi::ReservationReport& report) {
           {"type", report.type == 0 ? json::value() : json::value(report.type)},
           {"aptpl", report.aptpl},
           {"registrations", std::move(registrations)},
-          {"reserved_by", text_or_null(report.reserved_by)}};
+          {"reserved_by", text_or_null(report.reserved_by)},
+          {"unreadable", report.unreadable}};
 }
 
 Schema reservations_schema() {
   const Schema registration =
       object({field("key", text(), "In hexadecimal."), field("initiator_port", text(), "Who registered."),
               field("target_port", text(), "Through where."), field("holder", boolean(), "It holds the reservation.")});
-  return object({field("generation", integer(), "Counts changes to the registrations."),
-                 field("type", nullable(integer()), "Of the persistent reservation, as SPC numbers it."),
-                 field("aptpl", boolean(), "Whether all this survives a power cut."),
-                 field("registrations", list_of(registration), "Every registered key."),
-                 field("reserved_by", nullable(text()), "The initiator port that holds a RESERVE (6 or 10).")},
-                "Reservations");
+  return object(
+      {field("generation", integer(), "Counts changes to the registrations."),
+       field("type", nullable(integer()), "Of the persistent reservation, as SPC numbers it."),
+       field("aptpl", boolean(), "Whether all this survives a power cut."),
+       field("registrations", list_of(registration), "Every registered key."),
+       field("reserved_by", nullable(text()), "The initiator port that holds a RESERVE (6 or 10)."),
+       field("unreadable", boolean(), "What was saved is damaged or of a newer release, so every host is fenced.")},
+      "Reservations");
 }
 
 Answer show_reservations(Call& call) {

@@ -134,6 +134,10 @@ std::string reservation_type(std::uint64_t type) {
 
 void show_reservations(Invocation& in) {
   in.show(in.remote().get({"volumes", in.text("VOL"), "reservations"}), [](View report) {
+    if (report["unreadable"].flag()) {
+      print_line("The saved reservations are damaged, or from a newer release, so every host is fenced.");
+      return;
+    }
     Table summary;
     summary.add({"reservation", reservation_type(report["type"].number())});
     summary.add({"generation", std::to_string(report["generation"].number())});

@@ -5,6 +5,7 @@
 #include <charconv>
 
 #include "server/core/files.h"
+#include "server/core/log.h"
 #include "server/core/marks.h"
 #include "server/core/records.h"
 
@@ -103,6 +104,12 @@ const Disks::Unit& Disks::unit(const engine::DiskInfo& disk) {
     std::from_chars(&unit.naa[2 * index], &unit.naa[2 * index + 2], settings.naa[index], 16);
   }
   unit.scsi = scsi::LogicalUnit::create(unit.disk, std::move(settings));
+  if (unit.scsi->reservations().unreadable) {
+    log_error(fmt::format(
+        "the saved reservations of {0} are damaged, or from a newer release, so every host is fenced; upgrade Coppice, "
+        "or stop the hosts that should not write and run `coppice reservation clear {0}`",
+        disk.name));
+  }
   return unit;
 }
 

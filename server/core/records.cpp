@@ -12,6 +12,7 @@ namespace {
 namespace json = boost::json;
 
 constexpr std::uint64_t kVersion = 1;
+constexpr std::chrono::seconds kLatestTime{9'000'000'000};  // The system's clock can still count it in nanoseconds.
 constexpr std::array<const char*, 3> kWriteCacheNames{"auto", "on", "off"};
 
 std::string text_of(const json::value& value) { return std::string(value.as_string()); }
@@ -19,6 +20,14 @@ std::string text_of(const json::value& value) { return std::string(value.as_stri
 template <class Number>
 void read_number(const json::value& object, const char* key, Number& number) {
   if (const json::value* value = object.as_object().if_contains(key)) number = value->to_number<Number>();
+}
+
+// Counted from 1970, in the type's own unit.
+template <class Time>
+Time time_of(const json::value& value) {
+  const typename Time::duration since(value.as_int64());
+  if (since.count() < 0 || since > kLatestTime) throw std::invalid_argument("time");
+  return Time(since);
 }
 
 json::object to_json(const config::VolumeOptions& options) {
@@ -85,11 +94,11 @@ Result<Record> decode(const std::string& stored, const std::string& owner, Read 
     const json::value value = json::parse(stored);
     if (value.at("version").to_number<std::uint64_t>() > kVersion) {
       return Error(ErrorCode::kUnsupported,
-                   "a newer release of Coppice stored the settings of " + owner + "; use that");
+                   "a newer release of Coppice wrote the pool's record of " + owner + "; upgrade Coppice");
     }
     return read(value);
   } catch (const std::exception&) {
-    return Error(ErrorCode::kCorrupt, "the stored settings of " + owner + " make no sense");
+    return Error(ErrorCode::kCorrupt, "the pool's record of " + owner + " makes no sense");
   }
 }
 
@@ -172,18 +181,44 @@ std::string encode(const LinkRecord& record) {
   return json::serialize(object);
 }
 
-LinkRecord read_link(const engine::Pool& pool, engine::DiskId volume, const std::string& link) {
-  const std::optional<std::string> stored = pool.property(volume, kLinkPropertyPrefix + link);
-  if (!stored) return {};
-  const Result<LinkRecord> decoded = decode<LinkRecord>(*stored, "link " + link, [](const json::value& value) {
+Result<LinkRecord> decode_link(const std::string& link, const std::string& stored) {
+  return decode<LinkRecord>(stored, "link " + link, [](const json::value& value) {
     LinkRecord record{.common = engine::DiskId{value.at("common").to_number<std::uint64_t>()},
                       .sending = engine::DiskId{value.at("sending").to_number<std::uint64_t>()}};
     if (const json::value* created = value.as_object().if_contains("created")) {
-      record.created = engine::Time(engine::Time::duration(created->as_int64()));
+      record.created = time_of<engine::Time>(*created);
     }
     return record;
   });
-  return decoded ? *decoded : LinkRecord{};
+}
+
+Result<LinkRecord> read_link(const engine::Pool& pool, engine::DiskId volume, const std::string& link) {
+  const std::optional<std::string> stored = pool.property(volume, kLinkPropertyPrefix + link);
+  return stored ? decode_link(link, *stored) : LinkRecord{};
+}
+
+std::string encode(const ScrubSummary& summary) {
+  return json::serialize(json::object{{"version", kVersion},
+                                      {"started", summary.started.time_since_epoch().count()},
+                                      {"finished", summary.finished.time_since_epoch().count()},
+                                      {"verified_bytes", summary.verified_bytes},
+                                      {"damaged_bytes", summary.damaged_bytes},
+                                      {"damaged_disks", summary.damaged_disks},
+                                      {"problems", summary.problems},
+                                      {"mended", summary.mended}});
+}
+
+Result<ScrubSummary> decode_scrub(const std::string& stored) {
+  return decode<ScrubSummary>(stored, "the last scrub", [](const json::value& value) {
+    const auto count = [&](const char* key) { return value.at(key).to_number<std::uint64_t>(); };
+    return ScrubSummary{.started = time_of<std::chrono::sys_seconds>(value.at("started")),
+                        .finished = time_of<std::chrono::sys_seconds>(value.at("finished")),
+                        .verified_bytes = count("verified_bytes"),
+                        .damaged_bytes = count("damaged_bytes"),
+                        .damaged_disks = count("damaged_disks"),
+                        .problems = count("problems"),
+                        .mended = count("mended")};
+  });
 }
 
 }  // namespace coppice::server

@@ -1,5 +1,6 @@
 // What the server keeps in the pool, as JSON with a version. A later release may add fields, which are ignored; it
-// raises the version if ignoring them would be wrong, and then the value is refused with kUnsupported.
+// raises the version if ignoring them would be wrong, and then the value is refused with kUnsupported. One that makes
+// no sense is refused with kCorrupt. docs/format.md lists every key.
 #pragma once
 
 #include <map>
@@ -17,6 +18,7 @@ inline constexpr const char* kVolumeAttribute = "core.volume";
 inline constexpr const char* kScheduledAttribute = "core.scheduled";  // Of a snapshot; its presence is what counts.
 inline constexpr const char* kTargetPropertyPrefix = "core.target.";
 inline constexpr const char* kLinkPropertyPrefix = "core.link.";  // Of a volume.
+inline constexpr const char* kScrubProperty = "core.scrub";
 
 struct VolumeRecord {
   // The file's options where it gives them, and otherwise the volume's own.
@@ -54,6 +56,20 @@ struct LinkRecord {
   engine::DiskId sending = engine::DiskId::kNone;
 };
 
+// What the pool remembers of the last scrub that ran to its end.
+struct ScrubSummary {
+  std::chrono::sys_seconds started;
+  std::chrono::sys_seconds finished;
+  std::uint64_t verified_bytes = 0;
+  std::uint64_t damaged_bytes = 0;  // Summed over the disks, so a shared block counts for each.
+  std::uint64_t damaged_disks = 0;
+  std::uint64_t problems = 0;
+  std::uint64_t mended = 0;
+
+  bool sound() const { return damaged_disks == 0 && problems == 0; }
+  bool operator==(const ScrubSummary&) const = default;
+};
+
 // `base`, with whatever `change` gives.
 config::VolumeOptions overlay(config::VolumeOptions base, const config::VolumeOptions& change);
 
@@ -63,7 +79,10 @@ std::optional<std::string> encode(const TargetRecord& record);
 Result<VolumeRecord> read_record(const engine::DiskInfo& disk);
 Result<TargetRecord> decode_target(const std::string& name, const std::string& stored);
 std::string encode(const LinkRecord& record);
-// Empty if there is none that makes sense: the link's next round makes it anew.
-LinkRecord read_link(const engine::Pool& pool, engine::DiskId volume, const std::string& link);
+Result<LinkRecord> decode_link(const std::string& link, const std::string& stored);
+// Empty if the link has stored none.
+Result<LinkRecord> read_link(const engine::Pool& pool, engine::DiskId volume, const std::string& link);
+std::string encode(const ScrubSummary& summary);
+Result<ScrubSummary> decode_scrub(const std::string& stored);
 
 }  // namespace coppice::server

@@ -119,8 +119,9 @@ bool Replicas::in_use(DiskId snapshot) const {
   const std::string volume = info->name.substr(0, info->name.find('@'));
   return std::ranges::any_of(settings_->replication, [&](const config::LinkSettings& link) {
     if (std::ranges::count(link.volumes, volume) == 0) return false;
-    const LinkRecord record = read_link(*pool_, info->volume, link.name);
-    return snapshot == record.common || snapshot == record.sending;
+    const Result<LinkRecord> record = read_link(*pool_, info->volume, link.name);
+    // One that cannot be read may name any snapshot.
+    return !record || snapshot == record->common || snapshot == record->sending;
   });
 }
 

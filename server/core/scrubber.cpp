@@ -2,8 +2,6 @@
 
 #include <fmt/format.h>
 
-#include <sstream>
-
 #include "config/units.h"
 #include "server/core/log.h"
 #include "server/core/schedule.h"
@@ -13,32 +11,10 @@ namespace {
 
 using std::chrono::sys_seconds;
 
-constexpr const char* kLastScrubKey = "core.scrub";
-constexpr std::chrono::seconds kScrubClockInterval{10};  // How soon it notices a reload, or that the clock was set.
+constexpr std::chrono::seconds kScrubClockInterval = std::chrono::hours(1);  // How soon it notices a clock being set.
 constexpr std::size_t kLoggedFindings = 100;
-constexpr std::uint64_t kLatestSecond = 1ULL << 33;  // Well within what a system clock can hold.
 
 sys_seconds this_second() { return std::chrono::floor<std::chrono::seconds>(wall_clock()); }
-
-// Decimal numbers with spaces between. A later release may add more at the end.
-std::string encode_summary(const ScrubSummary& summary) {
-  return fmt::format("{} {} {} {} {} {} {}", summary.started.time_since_epoch().count(),
-                     summary.finished.time_since_epoch().count(), summary.verified_bytes, summary.damaged_bytes,
-                     summary.damaged_disks, summary.problems, summary.mended);
-}
-
-std::optional<ScrubSummary> decode_summary(const std::string& stored) {
-  ScrubSummary summary;
-  std::uint64_t started = 0;
-  std::uint64_t finished = 0;
-  std::istringstream in(stored);
-  in >> started >> finished >> summary.verified_bytes >> summary.damaged_bytes >> summary.damaged_disks >>
-      summary.problems >> summary.mended;
-  if (!in || std::max(started, finished) > kLatestSecond) return std::nullopt;
-  summary.started += std::chrono::seconds(started);
-  summary.finished += std::chrono::seconds(finished);
-  return summary;
-}
 
 void log_findings(const engine::CheckReport& report, const ScrubSummary& summary) {
   for (const engine::DamagedDisk& disk :
@@ -57,10 +33,19 @@ void log_findings(const engine::CheckReport& report, const ScrubSummary& summary
 
 }  // namespace
 
-Scrubber::Scrubber(engine::Pool& pool, const config::ScrubSettings& settings)
-    : pool_(pool),
-      settings_(settings),
-      last_(decode_summary(pool.property(engine::DiskId::kNone, kLastScrubKey).value_or(""))) {}
+Scrubber::Scrubber(engine::Pool& pool, const config::ScrubSettings& settings) : pool_(pool), settings_(settings) {
+  const std::optional<std::string> stored = pool.property(engine::DiskId::kNone, kScrubProperty);
+  if (!stored) return;
+  const Result<ScrubSummary> summary = decode_scrub(*stored);
+  if (summary) {
+    last_ = *summary;
+    return;
+  }
+  newer_record_ = summary.error().code == ErrorCode::kUnsupported;
+  log_warning(
+      fmt::format("scrub: {}{}", summary.error().message,
+                  newer_record_ ? ". Until then a restart forgets each scrub" : "; the next scrub replaces it"));
+}
 
 std::optional<sys_seconds> Scrubber::due() const {
   if (settings_.every.count() == 0 || pool_.status().read_only) return std::nullopt;
@@ -98,8 +83,8 @@ Task<Result<engine::CheckReport>> Scrubber::scrub(std::uint64_t bandwidth, engin
   summary.problems = report->problem_count;
   summary.mended = report->mended_count;
   log_findings(*report, summary);
-  if (!pool.read_only) {
-    const Status stored = co_await pool_.set_property(engine::DiskId::kNone, kLastScrubKey, encode_summary(summary));
+  if (!pool.read_only && !newer_record_) {
+    const Status stored = co_await pool_.set_property(engine::DiskId::kNone, kScrubProperty, encode(summary));
     if (!stored) log_warning("scrub: the pool cannot remember it: " + stored.error().message);
   }
   last_ = summary;
@@ -117,15 +102,21 @@ Task<> Scrubber::keep_schedule() {
       const Result<engine::CheckReport> report = co_await scrub(settings_.bandwidth, wanted);
       if (!report) log_warning("scrub: " + report.error().message);
     }
+    if (stopping_) break;
+    if (settings_.every.count() == 0) {
+      co_await bell_.wait();
+      continue;
+    }
+    // A pool that gets its first volume now is due a whole period later.
     const std::optional<sys_seconds> next = due();
-    const std::chrono::seconds left = next ? *next - this_second() : kScrubClockInterval;
-    if (!stopping_) co_await stop_bell_.wait_for(std::clamp(left, std::chrono::seconds(1), kScrubClockInterval));
+    const std::chrono::seconds left = next ? *next - this_second() : settings_.every;
+    co_await bell_.wait_for(std::clamp(left, std::chrono::seconds(1), kScrubClockInterval));
   }
 }
 
 void Scrubber::stop() {
   stopping_ = true;
-  stop_bell_.ring();
+  bell_.ring();
 }
 
 }  // namespace coppice::server

@@ -5,26 +5,14 @@
 #include "base/sync.h"
 #include "config/settings.h"
 #include "engine/pool.h"
+#include "server/core/records.h"
 
 namespace coppice::server {
-
-// What the pool remembers of the last scrub that ran to its end.
-struct ScrubSummary {
-  std::chrono::sys_seconds started;
-  std::chrono::sys_seconds finished;
-  std::uint64_t verified_bytes = 0;
-  std::uint64_t damaged_bytes = 0;  // Summed over the disks, so a shared block counts for each.
-  std::uint64_t damaged_disks = 0;
-  std::uint64_t problems = 0;
-  std::uint64_t mended = 0;
-
-  bool sound() const { return damaged_disks == 0 && problems == 0; }
-};
 
 // Scrubs the pool on request and on a schedule, one scrub at a time. Use it on the control loop.
 class Scrubber {
  public:
-  // `settings` are the running ones, which a reload may change at any time.
+  // `settings` are the running ones, which a reload may change at any time; call settings_changed() then.
   Scrubber(engine::Pool& pool, const config::ScrubSettings& settings);
 
   // Takes over from a scheduled scrub, and fails with kBusy beside another requested one. The bandwidth is the
@@ -32,6 +20,7 @@ class Scrubber {
   Task<Result<engine::CheckReport>> run(std::optional<std::uint64_t> bandwidth, engine::Progress progress);
   // Runs until stop().
   Task<> keep_schedule();
+  void settings_changed() { bell_.ring(); }
   void stop();
 
   bool running() const { return running_; }
@@ -47,7 +36,8 @@ class Scrubber {
   std::optional<ScrubSummary> last_;
   mutable std::optional<std::chrono::sys_seconds> oldest_volume_;
   AsyncMutex turn_;
-  Bell stop_bell_;
+  Bell bell_;
+  bool newer_record_ = false;  // The pool has that of a newer release, which stays.
   bool running_ = false;
   bool requested_ = false;
   bool stopping_ = false;

@@ -336,6 +336,7 @@ Task<Result<Plan>> Service::reload(engine::Progress progress) {
     parts_->settings = in_force(parts_->settings, *next);
     parts_->tokens = *tokens;
     parts_->reloaded.ring();
+    parts_->scrubber.settings_changed();
     parts_->volumes.settings_changed();
     parts_->thresholds_stale = true;
   };

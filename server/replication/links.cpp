@@ -67,7 +67,8 @@ class Links::Link {
                       .error = lane.error};
     engine::Time since = started_;
     if (const Result<engine::DiskInfo> volume = service_.find(name)) {
-      status.replicated = server::read_link(service_.pool(), volume->id, settings_.name).created;
+      const Result<server::LinkRecord> record = server::read_link(service_.pool(), volume->id, settings_.name);
+      if (record) status.replicated = record->created;
       since = status.replicated.value_or(volume->created);
     }
     status.lag = std::max(std::chrono::floor<std::chrono::seconds>(server::wall_clock() - since), {});

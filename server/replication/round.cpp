@@ -19,6 +19,7 @@ Task<Status> Round::run() {
   const Result<DiskInfo> volume = service_.find(name_);
   CO_TRY(volume);
   volume_ = volume->id;
+  CO_TRY(check_record());
   CO_TRY(co_await ask_replica(server::identity_of(*volume)));
 
   std::vector<DiskInfo> snapshots = service_.pool().snapshots(volume_);
@@ -45,6 +46,16 @@ Task<Status> Round::run() {
   std::erase_if(snapshots, [&](const DiskInfo& snapshot) { return snapshot.id >= taken->front().id; });
   CO_TRY(co_await send_earlier(snapshots));
   co_return co_await send(taken->front());
+}
+
+// A damaged record is made anew from what the replica says. That of a newer release is not ours to replace.
+Status Round::check_record() const {
+  const Result<server::LinkRecord> record = server::read_link(service_.pool(), volume_, link_.name);
+  if (record) return {};
+  if (record.error().code == ErrorCode::kUnsupported) return record.error();
+  server::log_warning(fmt::format("replication {}: {}: {}; it is made anew once the replica answers", link_.name, name_,
+                                  record.error().message));
+  return {};
 }
 
 // A damaged one must not hold up those after it, in which the block may have been written again.
@@ -173,15 +184,15 @@ Task<Status> Round::upload(std::string path, const DiskInfo& snapshot, const std
 // The replica is pruned only after this, so that whenever either side stops, both still have the snapshot it names.
 Task<Status> Round::hold(DiskId sending) {
   engine::Pool& pool = service_.pool();
-  const server::LinkRecord before = server::read_link(pool, volume_, link_.name);
+  const Result<server::LinkRecord> before = server::read_link(pool, volume_, link_.name);
   server::LinkRecord record{.sending = sending};
   if (common_) {
     record.common = common_->id;
     record.created = common_->created;
   }
   // One that broke off stays held until it, or a later one, has arrived.
-  if (sending == DiskId::kNone && before.sending > record.common) record.sending = before.sending;
-  if (record == before) co_return Status();
+  if (sending == DiskId::kNone && before && before->sending > record.common) record.sending = before->sending;
+  if (before && record == *before) co_return Status();
   co_return co_await pool.set_property(volume_, server::kLinkPropertyPrefix + link_.name, server::encode(record));
 }
 

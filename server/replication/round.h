@@ -40,6 +40,7 @@ class Round {
     std::uint64_t position = 0;
   };
 
+  Status check_record() const;
   Task<Status> ask_replica(std::string lineage);
   bool is_there(const engine::DiskInfo& snapshot) const;
   bool is_wanted(const engine::DiskInfo& snapshot) const;

@@ -4,6 +4,7 @@
 #include "server/core/meter.h"
 #include "server/core/raw_image.h"
 #include "server/core/records.h"
+#include "server/failover/notice.h"
 #include "tests/support/process.h"
 
 namespace coppice::server {
@@ -80,6 +81,31 @@ TEST(Records, VersionOneIsReadAndWrittenAsEver) {
   const TargetRecord target_record{true, {"any"}, {{"a", "b", "c", "d"}}, {{3, {engine::DiskId{17}, true}}}};
   EXPECT_EQ(*decode_target("t", target), target_record);
   EXPECT_EQ(encode(target_record), target);
+
+  const std::string link = R"({"version":1,"common":3,"sending":4,"created":5})";
+  const LinkRecord link_record{engine::DiskId{3}, engine::Time(5us), engine::DiskId{4}};
+  EXPECT_EQ(*decode_link("l", link), link_record);
+  EXPECT_EQ(encode(link_record), link);
+
+  const std::string scrub = R"({"version":1,"started":1,"finished":2,"verified_bytes":3,"damaged_bytes":4,)"
+                            R"("damaged_disks":5,"problems":6,"mended":7})";
+  const ScrubSummary summary{std::chrono::sys_seconds(1s), std::chrono::sys_seconds(2s), 3, 4, 5, 6, 7};
+  EXPECT_EQ(*decode_scrub(scrub), summary);
+  EXPECT_EQ(encode(summary), scrub);
+  EXPECT_EQ(*decode_scrub(R"({"later":[1],)" + scrub.substr(1)), summary);
+}
+
+// And a Ceph cluster holds this one.
+TEST(Records, SoIsANoticeForStandbys) {
+  const std::string text =
+      R"({"version":1,"targets":{"t":{"luns":[{"lun":3,"naa":[96,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15],"serial":"s",)"
+      R"("size":8192,"sector_size":512,"block_size":4096,"read_only":true}],)"
+      R"("access":"{\"version\":1,\"own\":true,\"allow\":[\"any\"],\"chap\":[],\"luns\":[]}"}}})";
+  const Result<Notice> notice = decode_notice(text);
+  ASSERT_TRUE(notice);
+  EXPECT_EQ(encode_notice(*notice), text);
+  EXPECT_EQ(decode_notice(R"({"version":2})").error().code, ErrorCode::kUnsupported);
+  EXPECT_EQ(decode_notice(text.substr(0, 50)).error().code, ErrorCode::kCorrupt);
 }
 
 TEST(Records, NewerOrBrokenOnesAreErrors) {
@@ -89,6 +115,7 @@ TEST(Records, NewerOrBrokenOnesAreErrors) {
     EXPECT_EQ(volume_from(stored).error().code, ErrorCode::kCorrupt) << stored;
   }
   EXPECT_FALSE(decode_target("t", R"({"version":1,"own":true,"allow":[],"chap":[],"luns":[[20000,1,0]]})"));
+  EXPECT_FALSE(decode_link("l", R"({"version":1,"common":3,"sending":4,"created":-9223372036854775807})"));
 }
 
 TEST(RawImages, OtherFormatsAreRefusedWithALineThatReallyConvertsThem) {

@@ -145,10 +145,34 @@ class Kept : public DamageTest {
     must(pool->set_property(DiskId::kNone, "setting", "value"));
     const DiskId filled = must(pool->clone(mark, {.name = "filled", .provisional = true}));
     write(filled, kKiB, kKiB, 'r');
-    must(pool->adopt({filled, {late, "received"}, 2 * kTiB, Time(std::chrono::hours(1))}));
+    must(pool->adopt({filled, {late, "received", {{"from", "afar"}}}, 2 * kTiB, Time(std::chrono::hours(1))}));
   }
 
-  // The pool as a crash leaves it, in the middle of erasing a snapshot and with another deletion waiting.
+  // The fields of records that the above leave empty.
+  void write_each_field(DiskId base) {
+    const DiskId full = must(pool->create_volume({.name = "full",
+                                                  .size = 8 * kKiB,
+                                                  .sector_size = 4096,
+                                                  .thick = true,
+                                                  .labels = {{"stays", "1"}, {"goes", "2"}},
+                                                  .attributes = {{"lasts", "3"}}}));
+    const DiskId shown = must(pool->clone(base, {.name = "shown", .provisional = true, .masks = {{kKiB, 512}}}));
+    must(pool->change_volume(shown, {.publish = true, .attributes = {{"added", "4"}}}));
+    must(pool->change_volume(create("thickened", 8 * kKiB), {.thick = true}));
+    must(pool->change_volume(full, {.labels = {{"goes", std::nullopt}}}));
+    const std::vector<DiskId> pair = must(pool->snapshot({{full, "pair", {{"half", "5"}}}, {shown, "pair"}}));
+    write(shown, 0, kKiB, 'x');
+    must(pool->rollback(pair[1], std::nullopt));
+    must(pool->set_property(full, "brief", "6"));
+    must(pool->set_property(full, "brief", std::nullopt));
+    for (const Snapshots fate : {Snapshots::kKeep, Snapshots::kDelete}) {
+      const DiskId volume = create(fate == Snapshots::kKeep ? "survived" : "vanished");
+      snapshot(volume, "last");
+      must(pool->remove(volume, fate));
+    }
+  }
+
+  // The pool as a crash leaves it, in the middle of erasing a snapshot, with a deletion and another erase waiting.
   KeptPool generate() {
     start(6 * kMiB, {.block_size = 1024, .journal_size = 128 * kKiB, .region_blocks = 256});
     write_damage();
@@ -157,6 +181,10 @@ class Kept : public DamageTest {
     write(secret, 64 * kKiB, 2 * kKiB, 'w');
     const DiskId erased = snapshot(secret, "erased");
     must(pool->unmap(secret, {0, kMiB}, Durability::kPowerCut));
+    const DiskId other_secret = create("other-secret");
+    write(other_secret, 0, kKiB, 'q');
+    const DiskId queued_for_erasing = snapshot(other_secret, "erased");
+    must(pool->unmap(other_secret, {0, kMiB}, Durability::kPowerCut));
     reopen();
     const std::uint64_t second_leaf = node_above('w', 1);
     must(pool->grow_device(0, 7 * kMiB));
@@ -174,12 +202,16 @@ class Kept : public DamageTest {
     must(pool->remove(secret));
     must(pool->checkpoint());
     write_each_kind_of_record(base);
+    write_each_field(base);
+    Task<Result<EraseReport>> queued = pool->erase(queued_for_erasing);
+    must(pool->flush());
     KeptPool kept;
     for (const auto& disk : disks) {
       disk->read(0, std::as_writable_bytes(std::span(kept.images.emplace_back(disk->size, '\0'))));
     }
     process->fails = nullptr;
     must(std::move(erasing));
+    must(std::move(queued));
     kept.contents = contents();
     close();
     return kept;
@@ -223,12 +255,15 @@ class Kept : public DamageTest {
   }
 
   void verify(const KeptPool& kept) {
+    EXPECT_FALSE(places_of('w').empty() || places_of('q').empty());
     for (const bool read_only : {true, false}) {
       options.read_only = read_only;
       reopen();
       EXPECT_EQ(contents(), kept.contents);
       EXPECT_THAT(must(pool->check()).problems, IsEmpty());
     }
+    must(pool->collect());
+    for (const char erased : {'s', 'w', 'q'}) EXPECT_THAT(places_of(erased), IsEmpty()) << erased;
     for (const DiskInfo& volume : pool->volumes()) must(pool->remove(volume.id, Snapshots::kDelete));
     EXPECT_EQ(data_in_pool(), 0);
     EXPECT_EQ(must(pool->check()).problem_count, 0);

@@ -92,7 +92,7 @@ TEST_F(DamagedPool, AScheduledScrubFindsDamageAndThePoolRemembersIt) {
   server.start();
   EXPECT_TRUE(last_scrub().is_null());
   server.configure(settings(", scrub: {every: 1s}"));
-  restart();
+  server.ok("config reload");  // Nothing else wakes a scrubber that has no schedule.
   ASSERT_TRUE(server.wait_for_log("scrub: db@s has 4 KiB damaged, from offset 8192"));
 
   server.configure(settings());

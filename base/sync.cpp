@@ -4,6 +4,12 @@
 
 namespace coppice {
 
+Task<> breathe(Lock& lock) {
+  const Unlocked unlocked(lock);
+  co_await yield();
+  lock.mutex()->give_way();
+}
+
 struct AsyncMutex::Acquire : std::suspend_always {
   explicit Acquire(AsyncMutex& what) : self(&what) {}
   bool await_suspend(std::coroutine_handle<> handle) const {

@@ -8,10 +8,11 @@
 #include <vector>
 
 #include "base/executor.h"
+#include "base/mutex.h"
 
 namespace coppice {
 
-using Lock = std::unique_lock<std::mutex>;
+using Lock = std::unique_lock<Mutex>;
 
 // Gives up a lock for as long as it lives.
 class Unlocked {
@@ -25,22 +26,29 @@ class Unlocked {
   Lock& lock_;
 };
 
+// Lets other coroutines and threads have the lock in the middle of a long job.
+Task<> breathe(Lock& lock);
+
 // A condition variable for coroutines on any executors. The caller's mutex guards it.
 class Condition {
  public:
+  template <class AnyLock>
   struct Wait : std::suspend_always {
-    Wait(Condition& what, std::unique_lock<std::mutex>& held) : condition(&what), lock(&held) {}
+    Wait(Condition& what, AnyLock& held) : condition(&what), lock(&held) {}
     void await_suspend(std::coroutine_handle<> handle) const {
       condition->waiters_.emplace_back(&Executor::current(), handle);
       lock->unlock();
     }
     void await_resume() const { lock->lock(); }
     Condition* condition;
-    std::unique_lock<std::mutex>* lock;
+    AnyLock* lock;
   };
 
   // Gives up `lock` until the next notify_all(). Await it in a loop that tests the condition.
-  Wait wait(std::unique_lock<std::mutex>& lock) { return {*this, lock}; }
+  template <class AnyLock>
+  Wait<AnyLock> wait(AnyLock& lock) {
+    return {*this, lock};
+  }
 
   void notify_all() {
     for (const auto& [executor, handle] : waiters_) executor->post(handle);

@@ -29,7 +29,7 @@ class Checkpoint {
     store_.journal.advance_tail(superblock_.replay_from);
     store_.progress.notify_all();
     while (store_.readers[epoch_.number % 2] > 0) co_await store_.readers_left.wait(lock);
-    store_.space.finish(epoch_);
+    co_await store_.space.finish(lock, epoch_);
     co_return {};
   }
 

@@ -68,7 +68,7 @@ Task<Status> Journal::write_frame(const Frame& frame) {
   co_return co_await blocks_.device(0).write(offset_, frame.bytes.bytes().subspan(before_wrap));
 }
 
-Task<> Journal::run_writer(std::mutex& mutex) {
+Task<> Journal::run_writer(Mutex& mutex) {
   co_await yield();  // The rest of this executor's batch gets to join the frame.
   Lock lock(mutex);
   while (!failure_ && (!closed_.empty() || !open_.empty())) {
@@ -111,7 +111,7 @@ Task<Status> Journal::flush_devices(Lock& lock) {
   co_return {};
 }
 
-Task<> Journal::run_flusher(std::mutex& mutex) {
+Task<> Journal::run_flusher(Mutex& mutex) {
   co_await yield();
   Lock lock(mutex);
   while (!failure_ && (committed_end_ < wanted_end_ || rounds_done_ < rounds_wanted_)) {

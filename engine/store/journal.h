@@ -63,8 +63,8 @@ class Journal {
 
   void close_frame();
   Task<Status> write_frame(const Frame& frame);
-  Task<> run_writer(std::mutex& mutex);
-  Task<> run_flusher(std::mutex& mutex);
+  Task<> run_writer(Mutex& mutex);
+  Task<> run_flusher(Mutex& mutex);
   Task<Status> flush_devices(Lock& lock);
   Task<Status> wait_for_flush(Lock& lock, std::uint64_t round, Ticket end);
 

@@ -12,11 +12,6 @@ ConstBytes contents(const Node& node) { return std::as_bytes(node.slots); }
 
 }  // namespace
 
-Task<> breathe(Lock& lock) {
-  const Unlocked unlocked(lock);
-  co_await yield();
-}
-
 NodeCache::NodeCache(Blocks& blocks, const SpaceMap& space, std::uint64_t bytes)
     : blocks_(blocks),
       space_(space),

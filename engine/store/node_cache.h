@@ -109,7 +109,4 @@ class NodeCache {
   std::uint64_t misses_ = 0;
 };
 
-// Lets other coroutines and threads have the lock in the middle of long work.
-Task<> breathe(Lock& lock);
-
 }  // namespace coppice::engine

@@ -10,6 +10,7 @@ namespace coppice::engine {
 namespace {
 
 constexpr std::size_t kWritesAtOnce = 64;
+constexpr std::size_t kRunsPerBreath = 1024;
 
 // The first bit from `from` that has this value, or `end`.
 std::uint32_t find_bit(const std::vector<std::uint64_t>& bits, std::uint32_t from, std::uint32_t end, bool value) {
@@ -306,9 +307,7 @@ Task<Status> SpaceMap::write_bitmaps(Lock& lock, const Epoch& epoch) {
         co_return Error(ErrorCode::kCorrupt, "the allocation map disagrees with the trees");
       }
       region(id).used += used ? run.count : -run.count;
-      if (++steps % 4096 != 0) continue;
-      const Unlocked unlocked(lock);
-      co_await yield();
+      if (++steps % kRunsPerBreath == 0) co_await breathe(lock);
     }
   }
 
@@ -332,12 +331,14 @@ Task<Status> SpaceMap::write_bitmaps(Lock& lock, const Epoch& epoch) {
   co_return {};
 }
 
-void SpaceMap::finish(const Epoch& epoch) {
+Task<> SpaceMap::finish(Lock& lock, const Epoch& epoch) {
+  std::size_t steps = 0;
   for (const Run& run : epoch.released) {
     const RegionId id = region_of(run.first);
     add_free(id, assign_bits(bitmaps_.at(id).busy, bit_of(run.first), run.count, false));
+    quarantined_ -= run.count;
+    if (++steps % kRunsPerBreath == 0) co_await breathe(lock);
   }
-  quarantined_ = 0;
   finished_epoch_ = epoch.number;
   for (const RegionId id : epoch.regions) drop_if_idle(id);
 }

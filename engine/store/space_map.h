@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <deque>
 #include <map>
 #include <memory>
 #include <set>
@@ -27,8 +28,8 @@ class SpaceMap {
   // The changes between two cuts.
   struct Epoch {
     std::uint64_t number = 1;
-    std::vector<Run> committed;
-    std::vector<Run> released;
+    std::deque<Run> committed;  // Regrowing a vector this long would hold up every write.
+    std::deque<Run> released;
     std::uint64_t released_blocks = 0;
     std::vector<RegionId> regions;
     std::set<RegionId> entries;  // The first region of each catalogue entry to write.
@@ -95,7 +96,7 @@ class SpaceMap {
   void release(Run run, Epoch& epoch);
   Task<Status> write_bitmaps(Lock& lock, const Epoch& epoch);
   std::string encode_entry(RegionId first) const;
-  void finish(const Epoch& epoch);
+  Task<> finish(Lock& lock, const Epoch& epoch);
 
   [[nodiscard]] bool restore_entry(RegionId first, std::string_view value);
   // Visits every block that the stored bitmaps have in use.

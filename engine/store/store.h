@@ -1,7 +1,6 @@
 #pragma once
 
 #include <array>
-#include <mutex>
 
 #include "engine/pool.h"
 #include "engine/store/forest.h"
@@ -67,7 +66,7 @@ struct Store {
   Task<Status> make_room_for_data(Lock& lock, std::uint64_t blocks);
   Task<Status> stock_nodes(Lock& lock, std::uint32_t count);
 
-  mutable std::mutex mutex;
+  mutable Mutex mutex;
   OpenOptions options;
   Superblock superblock;  // The last one written.
   std::vector<Member> members;

@@ -14,7 +14,7 @@ function(mutate from to)
 endfunction()
 
 set(flush "CO_TRY(co_await store_.journal.flush_all(lock));")
-set(finish "store_.space.finish(epoch_);")
+set(finish "co_await store_.space.finish(lock, epoch_);")
 mutate("${flush}\n    for (" "if (!mutated(kNoFlushBeforeSuperblock)) ${flush}\n    for (")
 mutate("${flush}\n    }" "if (!mutated(kNoFlushAfterSuperblock)) ${flush}\n    }")
 mutate("${finish}" "if (!mutated(kReuseAtOnce)) ${finish}")

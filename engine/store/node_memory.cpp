@@ -12,14 +12,27 @@ constexpr std::size_t kHugePage = 2 * kMiB;
 
 }  // namespace
 
+NodeMemory::Slab NodeMemory::allocate(std::size_t size) {
+  Slab slab(static_cast<Pointer*>(std::aligned_alloc(size == kHugePage ? size : kPageSize, size)));
+  INVARIANT(slab != nullptr);
+  if (size == kHugePage) madvise(slab.get(), size, MADV_HUGEPAGE);
+  return slab;
+}
+
+std::size_t NodeMemory::next_size() const { return std::clamp(total_, kSmallestSlab, kHugePage); }
+
 std::span<Pointer> NodeMemory::take() {
   if (rest_.empty()) {
-    const std::size_t size = std::clamp(total_, kSmallestSlab, kHugePage);
-    slabs_.emplace_back(static_cast<Pointer*>(std::aligned_alloc(size == kHugePage ? size : kPageSize, size)));
-    INVARIANT(slabs_.back() != nullptr);
-    if (size == kHugePage) madvise(slabs_.back().get(), size, MADV_HUGEPAGE);
+    const std::size_t size = next_size();
+    slabs_.push_back(next_.valid() ? next_.get() : allocate(size));
     rest_ = {slabs_.back().get(), size / sizeof(Pointer)};
     total_ += size;
+    if (next_size() == kHugePage) {  // Deferred if no thread is to be had.
+      next_ = std::async(std::launch::async | std::launch::deferred, [slab = allocate(kHugePage)]() mutable {
+        std::fill_n(slab.get(), kHugePage / sizeof(Pointer), Pointer());
+        return std::move(slab);
+      });
+    }
   }
   const std::span<Pointer> node = rest_.first(node_size_ / sizeof(Pointer));
   rest_ = rest_.subspan(node.size());

@@ -109,6 +109,12 @@ class FileDevice final : public Device {
     co_return {};
   }
 
+  // Without its flags that wait, the call leaves a write error in place for fdatasync().
+  Task<> write_behind() override {
+    const auto start = [this] { sync_file_range(descriptor_, 0, 0, SYNC_FILE_RANGE_WRITE); };
+    if (!direct_) co_await run_blocking(start);
+  }
+
   Task<Status> reserve(std::uint64_t offset, std::uint64_t length) override {
     return blocking([=, this]() -> Status {
       const Status status = block_device_ ? Status() : allocate("reserve space in", 0, offset, length);

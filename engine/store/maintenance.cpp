@@ -8,6 +8,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr auto kFlushInterval = 1s;
+constexpr auto kWriteBehindInterval = 20ms;
 constexpr int kQuietTicksBeforeCheckpoint = 3;
 constexpr int kQuietTicksBeforeIdle = 30;  // Space that is handed back between bursts of writes slows the next one.
 constexpr int kCollectorShare = 8;         // Beside writes, the collector works for one part in this many.
@@ -24,9 +25,10 @@ Task<AsyncMutex::Guard> take_maintenance(Store& store, Lock& lock) {
 }
 
 void Maintenance::start() {
-  running_ = 2;
+  running_ = 3;
   work().detach();
   tick().detach();
+  write_behind().detach();
 }
 
 Task<Status> Maintenance::stop() {
@@ -34,6 +36,7 @@ Task<Status> Maintenance::stop() {
   stopping_ = true;
   store_.work.ring();
   store_.tick.ring();
+  store_.written.ring();
   while (running_ > 0) co_await store_.progress.wait(lock);
   Status status;
   if (!store_.options.read_only) status = store_.writable();
@@ -118,6 +121,23 @@ Task<> Maintenance::tick() {
     store_.ticking = false;
     went_idle_ = true;
     store_.work.ring();
+  }
+  --running_;
+  store_.progress.notify_all();
+}
+
+Task<> Maintenance::write_behind() {
+  co_await yield();
+  Lock lock(store_.mutex);
+  while (!stopping_) {
+    const bool due = store_.write_behind_due();
+    const Unlocked unlocked(lock);
+    if (due) {
+      for (std::size_t member = 0; member < store_.blocks.count(); ++member)
+        co_await store_.blocks.device(member).write_behind();
+      co_await sleep_for(kWriteBehindInterval);
+    }
+    co_await store_.written.wait();
   }
   --running_;
   store_.progress.notify_all();

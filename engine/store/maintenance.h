@@ -4,8 +4,8 @@
 
 namespace coppice::engine {
 
-// The pool's background work, in two coroutines that sleep when there is none: one checkpoints and collects, and the
-// other flushes every second, or sooner after much data.
+// The pool's background work, in coroutines that sleep when there is none. One checkpoints and collects. One flushes
+// every second, or sooner after much data. One keeps the devices writing in between, so that no flush is a burst.
 class Maintenance {
  public:
   explicit Maintenance(Store& store) : store_(store), collector_(store) {}
@@ -29,6 +29,7 @@ class Maintenance {
   Task<> work();
   Task<> work_once(Lock& lock);
   Task<> tick();
+  Task<> write_behind();
   Task<Result<std::uint64_t>> give_back(Lock& lock);
   Task<std::uint64_t> trim(Lock& lock, std::uint64_t keep);
   Task<Status> wait_for_collector(Lock& lock);

@@ -13,6 +13,7 @@ constexpr std::uint64_t kEpochReleasedBytes = 512 * kMiB;
 constexpr std::uint64_t kMostDoubts = 32 * kKiB;
 // More is flushed unasked, so the device works while writes arrive, and no flush or recovery has much to catch up on.
 constexpr std::uint64_t kMostUnflushed = 32 * kMiB;
+constexpr std::uint64_t kLeastWriteBehind = 512 * kKiB;  // Less makes no burst, or is about to be flushed.
 
 std::uint64_t pinned_blocks(const Store& store) { return store.cache.dirty() + store.space.epoch().regions.size(); }
 
@@ -90,6 +91,8 @@ bool Store::checkpoint_due() const {
          space.epoch().released_blocks >= enough_released;
 }
 
+bool Store::write_behind_due() const { return journal.unflushed_data() >= kLeastWriteBehind; }
+
 std::uint32_t Store::priming_step() const {
   return std::clamp<std::uint64_t>(space.capacity() / 64, 1, geometry.blocks_in(kMiB));
 }
@@ -110,6 +113,7 @@ Journal::Ticket Store::log(const Record& record) {
   const Journal::Ticket ticket = journal.append(record);
   note_activity();
   if (journal.unflushed_data() >= kMostUnflushed) tick.ring();
+  if (write_behind_due()) written.ring();
   if (checkpoint_due() || priming_due() || forest.doubts().size() >= kMostDoubts / 16) work.ring();
   return ticket;
 }

@@ -47,6 +47,7 @@ struct Store {
   // Whether one that may raise doubts must wait for the collector.
   bool doubts_congested() const;
   bool checkpoint_due() const;
+  bool write_behind_due() const;
   // Whether the blocks that writes will take next should be primed: see Device::prime().
   bool priming_due() const;
   std::uint32_t priming_step() const;
@@ -93,6 +94,7 @@ struct Store {
   AsyncMutex maintenance;  // Held by whoever checkpoints, collects or relies on neither running.
   Bell work;               // Wakes the coroutine that does those.
   Bell tick;               // Wakes the one that flushes.
+  Bell written;            // Wakes the one that writes behind.
   bool ticking = false;
   bool checkpoint_wanted = false;
   bool cutting = false;  // A checkpoint is judging the last doubts before its cut.

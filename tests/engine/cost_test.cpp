@@ -42,6 +42,29 @@ class Cost : public PoolTest {
   }
 };
 
+TEST_F(Cost, TheDeviceIsKeptWritingBetweenFlushesButOnlyWhileMuchIsUnflushed) {
+  const DiskId disk = create("disk");
+  const auto calls_during = [&](std::uint64_t size, Durability durability) {
+    const std::uint64_t before = process->writes_behind;
+    for (int round = 0; round < 100; ++round) {
+      must(try_write(disk, 0, size, 'a', durability));
+      run(sleep_for(std::chrono::milliseconds(2)));
+    }
+    return process->writes_behind - before;
+  };
+  EXPECT_EQ(calls_during(kBlock, Durability::kProcessCrash), 0);
+  EXPECT_EQ(calls_during(64 * kKiB, Durability::kPowerCut), 0);
+  const Instant began = executor.now();
+  const std::uint64_t calls = calls_during(64 * kKiB, Durability::kProcessCrash);
+  EXPECT_GE(calls, 5);
+  EXPECT_LE(calls, 1 + (executor.now() - began) / std::chrono::milliseconds(20));
+
+  must(pool->flush());
+  const std::uint64_t settled = process->writes_behind;
+  run(sleep_for(std::chrono::minutes(1)));
+  EXPECT_EQ(process->writes_behind, settled);
+}
+
 TEST_F(Cost, ManagementWritesTheSameFewBlocksWhateverTheSizeOrHistory) {
   start(2 * kGiB);
   const DiskId small = create("small", kGiB);

@@ -43,6 +43,11 @@ class SimDevice final : public engine::Device {
     co_return {};
   }
 
+  Task<> write_behind() override {
+    ++process_->writes_behind;
+    co_return;
+  }
+
   Task<Status> reserve(std::uint64_t offset, std::uint64_t length) override {
     CO_TRY(co_await begin_upkeep(offset));
     co_return disk_->reserve(offset, length);

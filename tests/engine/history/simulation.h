@@ -160,6 +160,7 @@ struct SimProcess {
   std::uint64_t bytes_read = 0;
   std::uint64_t bytes_written = 0;
   std::uint64_t flushes = 0;
+  std::uint64_t writes_behind = 0;
 };
 
 // Calls take a random time, so they complete in any order.

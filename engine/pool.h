@@ -56,7 +56,7 @@ class Pool {
   ~Pool();
 
   // Data. Any byte range within the disk will do. Fails with kNotFound, kOutOfRange, kMasked, kReadOnly, kNoSpace,
-  // kCorrupt (naming the disk and offset) or kIo.
+  // kCorrupt (a damaged or unreadable block, named by disk and offset) or kIo.
 
   Task<Status> read(DiskId disk, std::uint64_t offset, Bytes into);
   // Up to kMaxAtomicWrite bytes land whole or not at all, also across a power cut. More may fail part of the way.

@@ -2,9 +2,9 @@
 
 #include <fmt/core.h>
 
-#include <bit>
-
 namespace coppice::engine {
+
+constexpr std::uint64_t kFaultsLoggedAMinute = 100;
 
 Task<Status> all_of(std::vector<Task<Status>> tasks) {
   Status first;
@@ -94,6 +94,26 @@ Task<Status> Blocks::read(std::span<const Pointer> pointers, Bytes into, Source 
   return all_of(std::move(reads));
 }
 
+Task<Status> Blocks::salvage(std::span<const Pointer> pointers, Bytes into, std::size_t& good, Status outcome) {
+  const std::size_t first = good;
+  for (; good < pointers.size(); ++good) {
+    const Pointer& pointer = pointers[good];
+    if (pointer.lost()) co_return Error(ErrorCode::kCorrupt, "the data was lost with a damaged node");
+    const Bytes block = into.subspan(good * size_, size_);
+    const Status status = co_await read(pointers.subspan(good, 1), block);
+    if (!status || !matches(pointer, block))
+      CO_TRY(co_await read_again(pointer.block(), pointer.checksum(), Salt::kData, block));
+  }
+  note(outcome ? mismatch(pointers[first].block(), Salt::kData)
+               : outcome.error());  // It has passed, but is a warning of worse.
+  co_return {};
+}
+
+Task<Status> Blocks::probe(std::size_t member) const {
+  const Buffer page(kPageSize);
+  co_return co_await read_bytes(member, kSuperblockOffsets[0], page.bytes(), Source::kMedium);
+}
+
 Task<Status> Blocks::flush() const {
   std::vector<Task<Status>> flushes;
   flushes.reserve(count_);
@@ -106,8 +126,16 @@ void Blocks::log(Severity severity, const std::string& text) const {
 }
 
 Error Blocks::note(Error error) {
-  const std::uint64_t count = ++(error.code == ErrorCode::kCorrupt ? checksum_errors_ : io_errors_);
-  if (count <= 100 || std::has_single_bit(count)) log(Severity::kError, error.message);
+  ++(error.code == ErrorCode::kCorrupt ? checksum_errors_ : io_errors_);
+  const Instant now = Executor::current().now();
+  const std::scoped_lock lock(noting_);
+  if (now >= minute_ends_) {
+    minute_ends_ = now + std::chrono::minutes(1);
+    noted_this_minute_ = 0;
+  }
+  if (++noted_this_minute_ <= kFaultsLoggedAMinute) log(Severity::kError, error.message);
+  if (noted_this_minute_ == kFaultsLoggedAMinute + 1)
+    log(Severity::kError, "too many faults of the storage; for up to a minute they are only counted");
   return error;
 }
 

@@ -2,8 +2,10 @@
 
 #include <atomic>
 #include <functional>
+#include <mutex>
 #include <optional>
 
+#include "base/executor.h"
 #include "engine/format/checksum.h"
 #include "engine/format/records.h"
 #include "engine/format/superblock.h"
@@ -63,10 +65,15 @@ class Blocks {
   bool matches(const Pointer& pointer, ConstBytes data) const {
     return !pointer || (checksum_.of_block(data, Salt::kData) == pointer.checksum() && !pointer.lost());
   }
+  // After such a read had this `outcome` and only `good` blocks matched: reads the rest singly, and from the medium if
+  // need be. Fails with `good` at the first that cannot be had.
+  Task<Status> salvage(std::span<const Pointer> pointers, Bytes into, std::size_t& good, Status outcome);
+  // Whether the member can be read at all.
+  Task<Status> probe(std::size_t member) const;
   Task<Status> flush() const;
 
   void log(Severity severity, const std::string& text) const;
-  // Counts a fault of the storage, logs it unless there have been very many, and returns it.
+  // Counts a fault of the storage, logs it unless there have been very many this minute, and returns it.
   Error note(Error error);
   std::uint64_t checksum_errors() const { return checksum_errors_; }
   std::uint64_t io_errors() const { return io_errors_; }
@@ -81,6 +88,9 @@ class Blocks {
   std::atomic<std::size_t> count_ = 0;
   std::atomic<std::uint64_t> checksum_errors_ = 0;
   std::atomic<std::uint64_t> io_errors_ = 0;
+  std::mutex noting_;  // Guards the two below.
+  Instant minute_ends_;
+  std::uint64_t noted_this_minute_ = 0;
 };
 
 }  // namespace coppice::engine

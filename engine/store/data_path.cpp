@@ -17,11 +17,6 @@ Range blocks_of(Range bytes, std::uint64_t block_size) {
 
 bool overlap(const Range& one, const Range& other) { return one.offset < other.end() && other.offset < one.end(); }
 
-Error mismatch(const Pointer& pointer) {
-  return {ErrorCode::kCorrupt,
-          pointer.lost() ? "the data was lost with a damaged node" : "the data fails its checksum"};
-}
-
 // The leaves that one change may have given up. Whether or not it goes ahead, the next must try to read them again.
 class GivenUp {
  public:
@@ -135,8 +130,18 @@ Task<Status> DataPath::read_blocks(DiskId disk, Range range, std::uint64_t posit
     while (status && good < found.size() &&
            store_.blocks.matches(found[good], into.subspan(good * block_size, block_size)))
       ++good;
+    if (good < found.size()) status = co_await store_.blocks.salvage(span, into, good, status);
   }
-  if (good < found.size()) co_return damaged(disk, position + good, status ? mismatch(found[good]) : status.error());
+  if (!status) {
+    Error error = damaged(disk, position + good, status.error());
+    const Unlocked unlocked(lock);
+    // A block is bad only if the rest of its device is not: a device that is gone says nothing about the data.
+    if (error.code == ErrorCode::kIo) {
+      const Status answered = co_await store_.blocks.probe(member_of(found[good].block()));
+      if (answered) error.code = ErrorCode::kCorrupt;
+    }
+    co_return error;
+  }
   if (pointers != nullptr) *pointers = std::move(found);
   co_return {};
 }

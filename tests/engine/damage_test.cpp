@@ -44,6 +44,57 @@ TEST_F(Damage, ABadBlockIsAnErrorForThatBlockAloneAndWritingHealsIt) {
   must(pool->collect());
 }
 
+TEST_F(Damage, AnUnreadableBlockIsABadBlockUnlessTheWholeDeviceFails) {
+  const DiskId disk = create("disk");
+  write(disk, 0, 2 * kBlock, 'a');
+  write(disk, 2 * kBlock, kBlock, 'x');
+  write(disk, 3 * kBlock, kBlock, 'a');
+  disks[0]->break_sector(places_of('x')[3]);
+
+  const Error error = refusal(try_read(disk, 0, 4 * kBlock));
+  EXPECT_EQ(error.code, ErrorCode::kCorrupt);
+  EXPECT_THAT(error.message, HasSubstr("disk, offset 8192"));
+  EXPECT_EQ(pool->status().io_errors, 1);
+  EXPECT_EQ(refusal(try_write(disk, 2 * kBlock, 512, 'p')).code, ErrorCode::kCorrupt);
+  write(disk, 2 * kBlock, kBlock, 'a');
+  EXPECT_TRUE(holds(disk, 0, 4 * kBlock, 'a'));
+
+  process->fails = [](Call call, std::uint64_t /*offset*/) { return call == Call::kRead; };
+  EXPECT_EQ(refusal(try_read(disk, 0, kBlock)).code, ErrorCode::kIo);
+  process->fails = nullptr;
+}
+
+TEST_F(Damage, AFaultThatPassesIsCountedAndTheReadSucceeds) {
+  const DiskId disk = create("disk");
+  write(disk, kBlock, 4 * kBlock, 'a');
+  for (const Fault fault : {Fault::kFailedRead, Fault::kShortRead, Fault::kFlippedRead, Fault::kMisdirectedRead}) {
+    FaultPlan plan(fault, 0);
+    process->plan = &plan;
+    EXPECT_EQ(must(try_read(disk, 0, 5 * kBlock)), std::string(kBlock, '\0') + std::string(4 * kBlock, 'a'));
+    process->plan = nullptr;
+  }
+  EXPECT_EQ(pool->status().io_errors, 2);
+  EXPECT_EQ(pool->status().checksum_errors, 2);
+}
+
+TEST_F(Damage, AHundredFaultsAreLoggedEachMinute) {
+  const auto lines = std::make_shared<int>();
+  options.log = [lines](Severity /*severity*/, const std::string& text) {
+    if (text.starts_with("disk, offset 0")) ++*lines;
+  };
+  reopen();
+  const DiskId disk = create("disk");
+  write(disk, 0, kBlock, 'x');
+  disks[0]->flip_bit(places_of('x')[0]);
+  for (int minute = 1; minute <= 2; ++minute) {
+    for (int read = 0; read < 150; ++read) refusal(try_read(disk, 0, kBlock));
+    EXPECT_EQ(*lines, 100 * minute);
+    run([]() -> Task<> { co_await sleep_for(std::chrono::minutes(1)); }());
+  }
+  EXPECT_EQ(pool->status().checksum_errors, 300);
+  write(disk, 0, kBlock, 'a');
+}
+
 TEST_F(Damage, CompactionGoesPastABadBlock) {
   const DiskId disk = create("disk");
   write(disk, 0, 2 * kMiB, 'a');

@@ -102,7 +102,7 @@ Task<Status> Storage::start(Mode mode) {
   }
   std::vector<Candidate> candidates;
   for (const config::DeviceSettings& wanted : settings_.pool.devices) {
-    Result<Candidate> candidate = co_await examine(wanted);
+    Result<Candidate> candidate = co_await examine(wanted, mode == Mode::kDestroy);
     CO_TRY(candidate);
     candidates.push_back(std::move(*candidate));
   }
@@ -148,7 +148,8 @@ Result<std::shared_ptr<engine::Device>> Storage::open_device(const std::string& 
       {.direct = pool.direct, .read_only = pool.read_only, .io_uring = pool.backend != config::Backend::kThreads});
 }
 
-Task<Result<Storage::Candidate>> Storage::examine(config::DeviceSettings wanted) {
+// What is `to_erase` may hold a pool that is beyond reading.
+Task<Result<Storage::Candidate>> Storage::examine(config::DeviceSettings wanted, bool to_erase) {
   Candidate candidate{.wanted = std::move(wanted)};
   const auto open_if_there = [&]() -> Status {
     if (image_.device) {
@@ -166,7 +167,7 @@ Task<Result<Storage::Candidate>> Storage::examine(config::DeviceSettings wanted)
   CO_TRY(co_await blocking(open_if_there));
   if (!candidate.device) co_return candidate;
   const Result<std::optional<engine::Uuid>> pool = co_await engine::Pool::identify(*candidate.device);
-  if (!pool && !candidate.half_made) co_return pool.error();
+  if (!pool && !candidate.half_made && !to_erase) co_return pool.error();
   if (pool) candidate.pool = *pool;
   if (image_.device && candidate.pool) candidate.half_made = false;  // Another server had it between.
   co_return candidate;
@@ -321,7 +322,7 @@ Task<Status> Storage::add(std::string path, std::optional<std::uint64_t> size, b
   if (member) co_return Error(ErrorCode::kExists, path + " is part of the pool already; `pool grow` enlarges it");
   CO_TRY(check_kind(path));
   const config::DeviceSettings wanted{path, size};
-  Result<Candidate> candidate = co_await examine(wanted);
+  Result<Candidate> candidate = co_await examine(wanted, force);
   CO_TRY(candidate);
   if (candidate->established() && !force) {
     const Result<bool> blank = co_await is_blank(*candidate->device);

@@ -50,7 +50,7 @@ class Storage {
   Task<Status> start(Mode mode);
   Task<Status> take_image(IfMissing if_missing);
   Status check_kind(const std::string& path) const;
-  Task<Result<Candidate>> examine(config::DeviceSettings wanted);
+  Task<Result<Candidate>> examine(config::DeviceSettings wanted, bool to_erase);
   Task<Status> bring_into_being(Candidate& candidate);
   Task<Status> format(std::vector<Candidate>& candidates);
   Task<Status> open_pool(const std::vector<Candidate>& candidates, const PoolNote& noted, Mode mode);

@@ -203,6 +203,23 @@ TEST_F(Serving, AFileThatIsNoPoolIsFormattedOnlyOnRequest) {
   EXPECT_EQ(LunClient(server).read(0, 4096), zeros(4096));
 }
 
+TEST_F(Serving, APoolBeyondReadingIsErasedOnlyByForce) {
+  server.start("pool: {devices: [{path: pool.img, size: 32MiB}]}");
+  server.stop();
+  std::string ruin = server.folder.read("pool.img");
+  for (const std::size_t superblock : {std::size_t{0}, 512 * kKiB}) ruin[superblock + 60] ^= 1;
+  server.folder.write("pool.img", ruin);
+  for (const char* command : {"serve", "pool format"}) EXPECT_THAT(server.refused(command), HasSubstr("superblock"));
+  EXPECT_THAT(server.folder.read("pool.img"), SameBytes(ruin));
+  server.ok("pool format --force");
+
+  server.start();
+  server.folder.write("other.img", ruin);
+  EXPECT_THAT(server.refused("pool add other.img"), HasSubstr("superblock"));
+  server.ok("pool add other.img --force");
+  EXPECT_EQ(server.json("pool status").at("devices").as_array().size(), 2);
+}
+
 TEST_F(Serving, WaitsForALockThatOutlivesItsProcessButNotForARunningServer) {
   server.start(kOneLun);
   EXPECT_THAT(server.refused("serve"), AllOf(HasSubstr("in use"), Not(HasSubstr("waiting"))));

@@ -39,7 +39,11 @@ class BlockingPool {
     const std::scoped_lock lock(mutex_);
     queue_.push_back(std::move(call));
     if (queue_.size() > idle_ && threads_.size() < kMostThreads) {
-      threads_.emplace_back([this](const std::stop_token& stop) { work(stop); });
+      try {
+        threads_.emplace_back([this](const std::stop_token& stop) { work(stop); });
+      } catch (const std::system_error&) {
+        if (threads_.empty()) throw;  // Else the call waits for one of those that there are.
+      }
     }
     changed_.notify_one();
   }

@@ -28,9 +28,10 @@ std::span<Pointer> NodeMemory::take() {
     rest_ = {slabs_.back().get(), size / sizeof(Pointer)};
     total_ += size;
     if (next_size() == kHugePage) {  // Deferred if no thread is to be had.
-      next_ = std::async(std::launch::async | std::launch::deferred, [slab = allocate(kHugePage)]() mutable {
+      next_ = std::async(std::launch::async | std::launch::deferred, [] {
+        Slab slab = allocate(kHugePage);
         std::fill_n(slab.get(), kHugePage / sizeof(Pointer), Pointer());
-        return std::move(slab);
+        return slab;
       });
     }
   }

@@ -1,8 +1,10 @@
 // Real files, on both ways of reaching them and from several threads.
+#include <fcntl.h>
 #include <gtest/gtest.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 
@@ -46,6 +48,43 @@ TEST_P(Files, KeepWhatIsWritten) {
   EXPECT_TRUE(loop.run_until([&] { return round_trip(*device); }));
   const Buffer buffer(8192);
   EXPECT_EQ(loop.run_until([&] { return device->read(8 * kMiB - 4096, buffer.bytes()); }).error().code, ErrorCode::kIo);
+}
+
+// Writes three neighbouring pieces in one call, which the limit on the size of files cuts short within the second.
+Task<bool> write_across_a_limit(Device& device, std::uint64_t offset, ConstBytes data) {
+  const std::size_t third = data.size() / 3;
+  rlimit usual{};
+  getrlimit(RLIMIT_FSIZE, &usual);
+  const rlimit low{offset + third + third / 2, usual.rlim_max};
+  setrlimit(RLIMIT_FSIZE, &low);
+  std::vector<Task<Status>> writes;
+  writes.reserve(3);
+  for (std::size_t at = 0; at < data.size(); at += third)
+    writes.push_back(device.write(offset + at, data.subspan(at, third)));
+  const Status first = co_await writes[0];
+  const bool cut_short = !writes[1].done() && !writes[2].done();
+  setrlimit(RLIMIT_FSIZE, &usual);
+  const Status second = co_await writes[1];
+  const Status last = co_await writes[2];
+  co_return cut_short && first && second&& last;
+}
+
+TEST_P(Files, GoOnAfterAShortWriteOrRead) {
+  const auto device = *open_file(path, 64 * kMiB);
+  const Buffer data(3 * 64 * kKiB), back(16 * kMiB);
+  for (std::size_t at = 0; at < data.size(); ++at) data.data()[at] = static_cast<std::byte>(at % 251);
+  const std::uint64_t offset = 32 * kMiB;
+  EXPECT_TRUE(loop.run_until([&] { return write_across_a_limit(*device, offset, data.bytes()); }));
+
+  // With only the start of a range in the page cache, a read that will not wait is short.
+  ASSERT_TRUE(loop.run_until([&] { return device->write(offset + 8 * kMiB, data.bytes()); }));
+  ASSERT_TRUE(loop.run_until([&] { return device->flush(); }));
+  const int file = open(path.c_str(), O_RDONLY | O_CLOEXEC);
+  EXPECT_EQ(posix_fadvise(file, static_cast<off_t>(offset + 4 * kMiB), 0, POSIX_FADV_DONTNEED), 0);
+  close(file);
+  ASSERT_TRUE(loop.run_until([&] { return device->read(offset, back.bytes()); }));
+  for (const std::size_t at : {std::size_t{0}, 8 * kMiB})
+    EXPECT_TRUE(std::ranges::equal(back.bytes().subspan(at, data.size()), data.bytes()));
 }
 
 TEST_P(Files, AreSparseUntilReservedAndCanGrow) {

@@ -12,6 +12,7 @@ using namespace testing::raw;
 
 constexpr std::size_t kMostSteps = 48;
 constexpr char kSoil = '\xa7';
+constexpr char kOrWrite = '\x8b';
 constexpr const char* kSecret = "Zq7 the initiator";
 constexpr const char* kMutualSecret = "Zq7 the target";
 constexpr const char* kSecretMark = "Zq7";
@@ -42,9 +43,10 @@ class Script {
     if ((options & kInPieces) != 0) link_->chunk = 1021;
   }
 
-  // An input that holds the mark of the secrets may have it echoed.
-  void run(Input& input, bool guessed) {
-    guessed_ = guessed;
+  // An input that holds the mark of the secrets may have it echoed. So may the soil, which ORWRITE can also make.
+  void run(Input& input, std::string_view whole) {
+    guessed_ = whole.find(kSecretMark) != std::string_view::npos;
+    own_soil_ = whole.find(kSoil) != std::string_view::npos || whole.find(kOrWrite) != std::string_view::npos;
     for (std::size_t count = 0; count < kMostSteps && !input.empty() && !link_->ending; ++count) step(input);
     world_.disk->hold_writes(false);
     read_answers();
@@ -86,7 +88,8 @@ class Script {
       EXPECT_LE(answer[kMaxCmdSn] + 1 - answer[kExpCmdSn], iscsi::Window::kSize);
       EXPECT_TRUE(guessed_ || answer.data.find(kSecretMark) == std::string::npos) << "it gave a secret away";
       if (answer[kOpcode] == 0x23) take_login(answer);
-      if (answer[kOpcode] == 0x21) EXPECT_EQ(answer.data.find(std::string(12, kSoil)), std::string::npos);
+      const bool soiled = answer.data.find(std::string(12, kSoil)) != std::string::npos;
+      EXPECT_TRUE(!soiled || (own_soil_ && answer[kOpcode] != 0x21)) << "leftover bytes in opcode " << answer[kOpcode];
     }
   }
 
@@ -110,6 +113,7 @@ class Script {
   std::map<std::string, std::string> challenge_;
   bool needs_chap_;
   bool guessed_ = false;
+  bool own_soil_ = false;
   bool proved_ = false;
   bool refused_ = false;
 };
@@ -159,7 +163,7 @@ std::vector<std::string> seeds() {
 
 void check(std::string_view bytes) {
   Input input(bytes);
-  Script(input.number(1)).run(input, bytes.find(kSecretMark) != std::string_view::npos);
+  Script(input.number(1)).run(input, bytes);
 }
 
 }  // namespace coppice::fuzz

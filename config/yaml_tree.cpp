@@ -74,6 +74,8 @@ std::string tidy(const std::vector<std::string_view>& lines, bool json, Problems
       problems.add(number, "", "a Markdown fence was pasted with the text; remove this line");
       line = "";
     }
+    if (indent == 0 && line.starts_with('%') && !line.starts_with("%YAML ") && !line.starts_with("%TAG "))
+      problems.add(number, "", "YAML skips a line that starts with %; remove it, or write # for a comment");
     text.append(indent, ' ');
     if (const std::size_t colon = line.find_first_of(":#'\"");
         colon != std::string_view::npos && line[colon] == ':' && line.substr(colon + 1).starts_with(kNoBreakSpace)) {
@@ -253,7 +255,9 @@ class TreeBuilder final : public YAML::EventHandler {
       if (value->kind != Node::Kind::kList) return merge(map, value);
       for (const Node::Child& child : value->children) merge(map, child.value);
     } else if (const auto [first, fresh] = map.key_lines.emplace(key.text, key.line); !fresh) {
-      problems_->add(key.line, path(), fmt::format("repeats the key on line {}; keep one of them", first->second));
+      const bool maybe_secret = value->kind == Node::Kind::kEmpty;  // As what follows a comma in one would be.
+      problems_->add(key.line, maybe_secret ? "" : path(),
+                     fmt::format("repeats the key on line {}; keep one of them", first->second));
     } else {
       map.node->children.push_back({key.text, key.line, value});
     }
@@ -299,7 +303,8 @@ void explain(const YAML::Exception& error, const TreeBuilder& builder, const std
         fmt::format("brackets or braces do not match, or a comma is missing, from line {} on", builder.open_line());
   } else if (error.msg.starts_with(messages::UNKNOWN_ANCHOR)) {
     message = "YAML reads a leading * as an alias, and no such anchor comes before it; define it, or use quotes";
-  } else if (error.msg.starts_with(messages::INVALID_ESCAPE) || error.msg == messages::INVALID_HEX) {
+  } else if (error.msg.starts_with(messages::INVALID_ESCAPE) || error.msg == messages::INVALID_HEX ||
+             error.msg.starts_with(messages::INVALID_UNICODE)) {
     message = "a backslash between double quotes starts an escape; use single quotes";
   }
   problems.add(line, builder.path(), message);

@@ -256,6 +256,9 @@ TEST_F(File, EachFaultNamesItsCause) {
            {target("chap: {user: a, secret: !hunter2 x}"), "in quotes"},
            {target("chap: {user: a, secret: *hunter2}"), "use quotes"},
            {target("chap: {user: a, secret: x,hunter2}"), "quote values with commas"},
+           {target("chap: {user: a, secret: x,hunter2,hunter2}"), "repeats the key"},
+           {target(R"(chap: {user: a, secret: "x\Udeadbeef"})"), "use single quotes"},
+           {"%volumes: {}", "starts with %"},
            {"--- {volumes: {}}", "second document"},
            {"x-a: \x04", "control character"}}) {
     const std::string message = complaint(kPool + line + "\n");

@@ -55,6 +55,8 @@ KeptPool load_kept(const fs::path& folder) {
 
 class Kept : public DamageTest {
  protected:
+  static constexpr std::uint64_t kJournal = kMiB;  // The last records must fit in a third, or a checkpoint takes them.
+
   // Pairs, with a long value cut short.
   static std::string pairs(const char* kind, const TextMap& map) {
     std::string text;
@@ -142,7 +144,6 @@ class Kept : public DamageTest {
     write(late, 0, kKiB, 'e');
     must(pool->rollback(mark, "undone"));
     must(pool->remove(snapshot(base, "brief")));
-    must(pool->set_property(DiskId::kNone, "setting", "value"));
     const DiskId filled = must(pool->clone(mark, {.name = "filled", .provisional = true}));
     write(filled, kKiB, kKiB, 'r');
     must(pool->adopt({filled, {late, "received", {{"from", "afar"}}}, 2 * kTiB, Time(std::chrono::hours(1))}));
@@ -174,7 +175,7 @@ class Kept : public DamageTest {
 
   // The pool as a crash leaves it, in the middle of erasing a snapshot, with a deletion and another erase waiting.
   KeptPool generate() {
-    start(6 * kMiB, {.block_size = 1024, .journal_size = 128 * kKiB, .region_blocks = 256});
+    start(6 * kMiB, {.block_size = 1024, .journal_size = kJournal, .region_blocks = 256});
     write_damage();
     const DiskId secret = create("secret");
     write(secret, 0, 2 * kKiB, 's');
@@ -194,7 +195,12 @@ class Kept : public DamageTest {
     const DiskId wide = create("wide");
     write(wide, 0, 5 * kMiB, 'v');  // Reaches the second device.
     must(pool->checkpoint());
-    for (int frame = 0; frame < 24; ++frame) must(try_write(wide, 0, kKiB, 'k', Durability::kPowerCut));
+    const std::shared_ptr<Device> first = attach(process, disks[0]);
+    // So that what is replayed wraps around the end of the ring.
+    while (must(read_label(*first))->newest.replay_from.position % kJournal < kJournal - 64 * kKiB) {
+      must(try_write(wide, 0, kKiB, 'k', Durability::kPowerCut));
+      must(pool->checkpoint());
+    }
 
     process->fails = [&](Call call, std::uint64_t offset) { return call == Call::kRead && offset == second_leaf; };
     Task<Result<EraseReport>> erasing = pool->erase(erased);
@@ -204,7 +210,7 @@ class Kept : public DamageTest {
     write_each_kind_of_record(base);
     write_each_field(base);
     Task<Result<EraseReport>> queued = pool->erase(queued_for_erasing);
-    must(pool->flush());
+    must(pool->set_property(DiskId::kNone, "setting", "value"));  // It takes the erase's record to the disk with it.
     KeptPool kept;
     for (const auto& disk : disks) {
       disk->read(0, std::as_writable_bytes(std::span(kept.images.emplace_back(disk->size, '\0'))));

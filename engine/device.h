@@ -30,8 +30,8 @@ class Device {
   virtual Task<Status> write(std::uint64_t offset, ConstBytes data) = 0;
   // On success every write that completed before the call outlives a power cut.
   virtual Task<Status> flush() = 0;
-  // Sends completed writes on their way to the medium, so that a flush finds less to do. It promises nothing, and leaves
-  // any error for flush() to report.
+  // Sends completed writes on their way to the medium, so that a flush finds less to do. It promises nothing, and
+  // leaves any error for flush() to report.
   virtual Task<> write_behind() { co_return; }
   // Makes sure that writes to the range cannot fail for lack of space, or fails with kNoSpace. Keeps its contents.
   virtual Task<Status> reserve(std::uint64_t offset, std::uint64_t length) = 0;

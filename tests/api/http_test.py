@@ -178,8 +178,9 @@ class Tls(ServerTest):
     def test_an_orderly_close_is_announced_also_to_a_client_that_is_still_sending(self):
         self.tls.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF
         for self.tls.maximum_version in (ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3):
-            for status, head, body in ((200, "GET / HTTP/1.1\r\nConnection: close", b""),
-                                       (401, f"POST /v1/volumes HTTP/1.1\r\nContent-Length: {8 * MIB}", bytes(8 * MIB))):
+            for status, head, body in (
+                    (200, "GET / HTTP/1.1\r\nConnection: close", b""),
+                    (401, f"POST /v1/volumes HTTP/1.1\r\nContent-Length: {8 * MIB}", bytes(8 * MIB))):
                 connection = self.connect()
                 connection.sendall(f"{head}\r\n\r\n".encode() + body)
                 with connection.makefile("rb") as answer:  # An end without close_notify raises SSLEOFError.

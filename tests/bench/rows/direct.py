@@ -1,12 +1,12 @@
 """Reads whose speed depends on the disk, and on where the data lies."""
 import contextlib
-import json
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import fio
 from load import LARGE_READ, RANDOM_READ, RANDOM_WRITE, Sample
-from processes import Failure, output_of
+from processes import Failure
 from results import RATE, Row, series_of
 from rounds import alternate, compare
 from server import Coppice, start_coppice
@@ -29,16 +29,6 @@ def _longest_written(path: Path) -> range:
     return max(stretches, key=len)
 
 
-def _fio(path: Path, extent: range, seconds: float) -> Sample:
-    job = json.loads(output_of(
-        "fio", "--name=read", f"--filename={path.name}", "--readonly", "--rw=randread", "--direct=1", "--thread",
-        "--ioengine=io_uring", f"--bs={RANDOM_READ.size}", f"--iodepth={RANDOM_READ.depth}", "--randrepeat=0",
-        f"--offset={extent.start}", f"--size={len(extent)}", "--time_based", f"--runtime={seconds * 1000:.0f}ms",
-        "--output-format=json", cwd=path.parent))["jobs"][0]["read"]
-    p50, p99, p999 = (job["clat_ns"]["percentile"][f"{share:f}"] / 1000 for share in (50, 99, 99.9))
-    return Sample(job["total_ios"], job["runtime"] / 1000, p50, p99, p999, cpu=0)
-
-
 def against_fio(settings: Settings) -> Iterator[Row]:
     scale = settings.scale
     with start_coppice(settings, io="direct") as server:
@@ -46,8 +36,9 @@ def against_fio(settings: Settings) -> Iterator[Row]:
         extent = _longest_written(server.file)
         if len(extent) < scale.span // 2:
             raise Failure("the pool's file has no written stretch of even half the span, for fio to read")
-        turns: dict[str, Callable[[], Sample]] = {"coppice": lambda: lun.run(RANDOM_READ.lasting(scale.seconds)),
-                                                  "fio": lambda: _fio(server.file, extent, scale.seconds)}
+        work = RANDOM_READ.lasting(scale.seconds)
+        turns: dict[str, Callable[[], Sample]] = {"coppice": lambda: lun.run(work),
+                                                  "fio": lambda: fio.read(server.file, extent, work)}
         samples = alternate(scale.rounds, turns, lambda turn: turn())
     yield Row("direct-read", "`io: direct`, 4 KiB random read, depth 32", RATE, series_of(samples), "fio",
               at_least=0.85, note=f"fio reads {size_text(len(extent))} of the pool's file.")

@@ -1,10 +1,12 @@
 """Plain reads and writes, against the null target, tgt and any further LUNs."""
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
-from load import LARGE_READ, LARGE_WRITE, RANDOM_READ, RANDOM_WRITE, Work
-from results import RATE, Row, Series
-from rounds import compare
+import fio
+from load import LARGE_READ, LARGE_WRITE, RANDOM_READ, RANDOM_WRITE, Sample, Work
+from results import RATE, Row, Series, series_of
+from rounds import alternate
 from server import start_coppice
 from settings import Settings
 from targets import further_luns, start_null, start_tgt
@@ -26,9 +28,11 @@ class Trial:
     def measure(self, settings: Settings) -> Iterator[Row]:
         with start_coppice(settings) as server, start_tgt(settings) as tgt, start_null(settings) as null:
             luns = {"coppice": server.create("disk"), "null": null, "tgt": tgt} | further_luns(settings)
-            for lun in luns.values():
-                lun.fill()
-            series = compare(settings, luns, self.work)
+            turns: dict[str, Callable[[Work], Sample]] = {label: lun.fill().run for label, lun in luns.items()}
+            if self.work.write and not self.work.random:  # The disk's bandwidth bounds these.
+                turns["fio"] = partial(fio.write_new_file, settings)
+            work = self.work.lasting(settings.scale.seconds)
+            series = series_of(alternate(settings.scale.rounds, turns, lambda turn: turn(work)))
         yield Row(self.name, self.title, RATE, series, self.against, at_least=self.at_least)
         if self.cpu_name:
             costs = [Series(each.label, each.cpu) for each in series if each.cpu]

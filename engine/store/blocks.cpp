@@ -104,8 +104,8 @@ Task<Status> Blocks::salvage(std::span<const Pointer> pointers, Bytes into, std:
     if (!status || !matches(pointer, block))
       CO_TRY(co_await read_again(pointer.block(), pointer.checksum(), Salt::kData, block));
   }
-  note(outcome ? mismatch(pointers[first].block(), Salt::kData)
-               : outcome.error());  // It has passed, but is a warning of worse.
+  // It has passed, but is a warning of worse.
+  note(outcome ? mismatch(pointers[first].block(), Salt::kData) : outcome.error());
   co_return {};
 }
 

@@ -1,5 +1,8 @@
 # Builds the engine with a copy of its checkpoint in which safeguards can be switched off. The copy's object file is
 # linked in place of the library's.
+if(COPPICE_SANITIZE)  # It would be slow, and tell nothing about the real engine.
+  return()
+endif()
 set(original ${PROJECT_SOURCE_DIR}/engine/store/checkpoint.cpp)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${original})
 file(READ ${original} source)

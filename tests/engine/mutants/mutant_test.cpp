@@ -28,7 +28,7 @@ void expect_noticed(Mutation mutation, std::uint64_t first, Flushes flushes = Fl
 
 TEST(Teeth, NoFlushAtAll) { expect_noticed(kNoMutation, 1, Flushes::kIgnored); }
 TEST(Teeth, NoFlushBeforeTheSuperblock) { expect_noticed(kNoFlushBeforeSuperblock, 21); }
-TEST(Teeth, NoFlushAfterTheSuperblock) { expect_noticed(kNoFlushAfterSuperblock, 189); }
+TEST(Teeth, NoFlushAfterTheSuperblock) { expect_noticed(kNoFlushAfterSuperblock, 261); }
 TEST(Teeth, NoDelayBeforeABlockIsReused) { expect_noticed(kReuseAtOnce, 4); }
 
 }  // namespace

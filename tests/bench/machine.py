@@ -21,6 +21,12 @@ def _answer(*command: object) -> str:
         return "unknown"
 
 
+def evicted_bytes() -> int:
+    """How much page cache the kernel has taken back since it started."""
+    pages = _found(r"^pgsteal_file (\d+)", Path("/proc/vmstat"))
+    return int(pages) * os.sysconf("SC_PAGE_SIZE") if pages.isdigit() else 0
+
+
 def describe(settings: Settings, command: str) -> dict[str, str]:
     scale, processors = settings.scale, Path("/proc/cpuinfo")
     model = _found(r"^model name\s*: (.*)", processors)

@@ -25,4 +25,4 @@ def alternate(rounds: int, contenders: dict[str, Contender],
 
 def compare(settings: Settings, luns: dict[str, Lun], work: Work) -> list[Series]:
     timed = work.lasting(settings.scale.seconds)
-    return series_of(alternate(settings.scale.rounds, luns, lambda lun: lun.run(timed)))
+    return series_of(alternate(settings.scale.rounds, luns, lambda lun: lun.turn(timed)))

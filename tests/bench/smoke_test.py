@@ -7,9 +7,10 @@ import tempfile
 import time
 import unittest
 from pathlib import Path
+from unittest import mock
 from xml.etree import ElementTree
 
-from load import RANDOM_WRITE, Work
+from load import RANDOM_READ, RANDOM_WRITE, Work, run_load
 from processes import sleep_until
 from report import NOT_A_MEASUREMENT
 from results import Row, Series
@@ -93,6 +94,15 @@ class BenchmarkTest(unittest.TestCase):
         with start_null(self.settings) as lun:
             sample = lun.run(RANDOM_WRITE.over(MIB))
         self.assertEqual((sample.operations, sum(sample.timeline), sample.sessions), (256, 256, [256]))
+
+    def test_a_turn_of_reads_first_reads_the_span_untimed(self) -> None:
+        with start_null(self.settings) as lun, mock.patch("targets.run_load", wraps=run_load) as loads:
+            sample = lun.turn(RANDOM_READ.over(2 * MIB))
+            lun.turn(RANDOM_WRITE.over(MIB))
+        works = [call.args[2] for call in loads.call_args_list]
+        self.assertEqual([(work.write, work.size, work.span) for work in works],
+                         [(False, MIB, 2 * MIB), (False, 4096, 2 * MIB), (True, 4096, MIB)])
+        self.assertEqual(sample.operations, 512)
 
     def test_verdicts_follow_the_medians(self) -> None:
         series = [Series("ours", [1, 80, 900]), Series("theirs", [100, 100, 1])]

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from load import LARGE_WRITE, Load, Sample, Work, run_load, start_load
+from load import LARGE_READ, LARGE_WRITE, Load, Sample, Work, run_load, start_load
 from processes import Failure, await_listener, child, output_of, reserved_port
 from settings import Settings, size_text
 
@@ -32,6 +32,15 @@ class Lun:
         if work.write:
             self.settle()
         return sample
+
+    def warm(self, work: Work) -> None:
+        """Some kernels evict idle pages even with memory to spare, which would send timed reads to the disk."""
+        if not work.write:
+            self.run(LARGE_READ.over(work.span))
+
+    def turn(self, work: Work) -> Sample:
+        self.warm(work)
+        return self.run(work)
 
     def fill(self, span: int = 0) -> "Lun":
         self.run(LARGE_WRITE.over(span))

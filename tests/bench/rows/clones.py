@@ -35,13 +35,14 @@ def _sessions(settings: Settings, kind: str, work: Work) -> Iterator[Row]:
     scale = settings.scale
     many = f"{scale.sessions} sessions"
     with start_coppice(settings, 16 * scale.span) as server:
-        server.create("golden").fill()
+        golden = server.create("golden").fill()
         server.snapshot("golden@base")
 
         def turn(count: int) -> Sample:
             names = [f"clone{index}" for index in range(count)]
             urls = [server.clone("golden@base", name).url for name in names]
             server.settle()
+            golden.warm(work)
             sample = run_load(settings, urls, work.lasting(scale.seconds), server.process.pid)
             for name in names:
                 server.delete(name)

@@ -28,7 +28,7 @@ class Trial:
     def measure(self, settings: Settings) -> Iterator[Row]:
         with start_coppice(settings) as server, start_tgt(settings) as tgt, start_null(settings) as null:
             luns = {"coppice": server.create("disk"), "null": null, "tgt": tgt} | further_luns(settings)
-            turns: dict[str, Callable[[Work], Sample]] = {label: lun.fill().run for label, lun in luns.items()}
+            turns: dict[str, Callable[[Work], Sample]] = {label: lun.fill().turn for label, lun in luns.items()}
             if self.work.write and not self.work.random:  # The disk's bandwidth bounds these.
                 turns["fio"] = partial(fio.write_new_file, settings)
             work = self.work.lasting(settings.scale.seconds)
